@@ -1,0 +1,155 @@
+"""What the authorizer's calls return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, Final, TypeVar
+
+from .errors import InvalidInput, shown
+from .subjects import Everyone, Group, describe
+
+T = TypeVar("T")
+
+MAX_PAGE: Final = 10_000
+MAX_BATCH: Final = 10_000
+CHANGE_KINDS: Final = (
+    "grant",
+    "revoke",
+    "drop",
+    "rekey",
+    "set_role",
+    "delete_role",
+    "add_member",
+    "remove_member",
+)
+
+
+class Page(list[T]):
+    """Part of a listing. Pass `next` as `after` for the following part; it is None at the end."""
+
+    def __init__(self, items: Iterable[T] = (), next: Any = None) -> None:
+        super().__init__(items)
+        self.next = next
+
+
+def page_of(items: Sequence[T], limit: int, cursor: Callable[[T], object]) -> Page[T]:
+    """A page from up to `limit + 1` items; the extra one shows that there is more."""
+    return Page(items[:limit], cursor(items[limit - 1]) if len(items) > limit else None)
+
+
+def page_size(limit: int) -> int:
+    if type(limit) is not int or not 1 <= limit <= MAX_PAGE:
+        raise InvalidInput(f"limit is 1 to {MAX_PAGE}, not {shown(limit)}. For more, pass .next as after=.")
+    return limit
+
+
+def batch_of(items: Iterable[T], most: int = MAX_BATCH) -> list[T]:
+    if isinstance(items, str) or not isinstance(items, Iterable):
+        raise InvalidInput(f"Expected a list, not {shown(items)}.")
+    batch = [item for item, _ in zip(items, range(most + 1), strict=False)]
+    if len(batch) > most:
+        raise InvalidInput(f"One call takes at most {most} items. Split them over several calls.")
+    return batch
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """A subject's role on an object. `author` is None where trusted code made it."""
+
+    id: int
+    subject: str | Group | Everyone
+    role: str
+    object: str
+    expires: datetime | None
+    author: str | None
+    created: datetime
+    expired: bool = False
+    via: tuple[Group, ...] = ()  # in an explanation: the groups from the user out to `subject`
+
+    def __str__(self) -> str:
+        text = f"{describe(self.subject)} has role {self.role!r} on {self.object!r}"
+        if self.via:
+            text += f", through {' > '.join(repr(group.name) for group in self.via)}"
+        text += f", given by {'trusted code' if self.author is None else repr(self.author)}"
+        if self.expires:
+            text += f", {'expired' if self.expired else 'until'} {self.expires:%Y-%m-%d %H:%M:%S %Z}"
+        return text
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """One entry of the history. `actor` is None for trusted code and for the triggers."""
+
+    id: int
+    at: datetime
+    actor: str | None
+    kind: str
+    subject: str | Group | Everyone | None
+    role: str | None
+    object: str | None
+    group: Group | None
+    before: Mapping[str, Any] | None
+    after: Mapping[str, Any] | None
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    """An object, and the label that people know it by."""
+
+    object: str
+    label: str
+
+
+@dataclass(frozen=True, slots=True)
+class Explanation:
+    """Why a check comes out as it does. For administrators and logs, never for a 403."""
+
+    allowed: bool
+    user: str
+    action: str
+    object: str
+    exists: bool
+    path: list[str]
+    grants: list[Grant]
+    near: list[Grant]  # the user's grants on the path that have expired or lack the action
+    roles: list[str]  # the roles that hold the action
+
+    def __bool__(self) -> bool:
+        return self.allowed
+
+    def __str__(self) -> str:
+        verdict = "Allowed: {} may" if self.allowed else "Denied: {} may not"
+        lines = [f"{verdict.format(repr(self.user))} {self.action} on {self.object!r}."]
+        if not self.path:
+            return f"{lines[0]}\nThe entity's key cannot hold that id."
+        lines.append(f"Path: {' < '.join(map(repr, self.path))}")
+        if not self.exists:
+            lines.append("The object has no row, so only grants on root count.")
+        lines += [f"Because {grant}." for grant in self.grants]
+        if not self.allowed:
+            lines += [f"Not enough: {grant}." for grant in self.near]
+            lines.append(f"Roles that would allow it: {', '.join(map(repr, self.roles)) or 'none'}.")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """One worker's state, for a health check."""
+
+    connected: bool
+    lease_held: bool
+    cached_objects: int
+    cached_subjects: int
+    hits: int
+    misses: int
+    shared_hits: int
+
+    @property
+    def cache_size(self) -> int:
+        return self.cached_objects + self.cached_subjects
+
+    @property
+    def hit_rate(self) -> float:
+        return self.hits / (self.hits + self.misses or 1)
