@@ -1,0 +1,265 @@
+"""Connections and transactions, each with a deadline that holds even on a dead network."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import asyncpg
+
+from ..errors import ConfigurationError, HAuthError, InvalidInput, NotInstalled, Unavailable, shown
+
+if TYPE_CHECKING:
+    Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
+    Pool: TypeAlias = asyncpg.Pool[Any]
+else:
+    Connection, Pool = asyncpg.Connection, asyncpg.Pool
+
+T = TypeVar("T")
+Source: TypeAlias = str | Pool | Callable[[], Pool | None]
+Work: TypeAlias = Callable[[Connection], Awaitable[T]]
+
+POOL_SIZE = 10
+CLEAN_UP_SECONDS = 1.0
+UNDO_SECONDS = 0.5
+INSTALL_HINT = "Run `hauth install`, or `await authorizer.install()`."
+TIMED_OUT = "The database did not answer in time. Try again, or raise timeout=."
+CLOSED = "The authorizer was closed while this call was running. Call again."
+
+FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
+_MISSING = (
+    asyncpg.InvalidSchemaNameError,
+    asyncpg.UndefinedColumnError,
+    asyncpg.UndefinedFunctionError,
+    asyncpg.UndefinedTableError,
+)
+
+
+def explained(error: Exception) -> HAuthError:
+    """A driver's failure as one of our errors."""
+    if isinstance(error, _MISSING):
+        return NotInstalled(f"The database does not match the model: {error}. {INSTALL_HINT}")
+    if isinstance(error, asyncpg.InsufficientPrivilegeError):
+        return ConfigurationError(f"The database role lacks a privilege: {error}. Grant it that privilege.")
+    if isinstance(error, asyncpg.ClientConfigurationError):
+        return ConfigurationError(f"The DSN cannot be used: {error}")
+    if getattr(error, "sqlstate", None) == "HA001":  # raised by our own SQL, in words for the user
+        return ConfigurationError(str(error))
+    if isinstance(error, TimeoutError):
+        return Unavailable(TIMED_OUT)
+    return Unavailable(f"The database failed: {type(error).__name__}: {error}")
+
+
+async def _keep_session(connection: object) -> None:
+    """We set nothing on a session, so asyncpg's reset would only cost a round trip."""
+
+
+class Database:
+    """One event loop's access to PostgreSQL, through our own pool or the application's."""
+
+    def __init__(self, source: Source, timeout: float) -> None:
+        self._source = source
+        self.timeout = timeout
+        self.owns_pool = isinstance(source, str)
+        self._own: Pool | None = None
+        self._opening = asyncio.Lock()
+        self._closed = False
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
+        """Runs in the background, until done or closed."""
+        task = asyncio.create_task(coroutine)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def acquire(self) -> tuple[Pool, Connection]:
+        pool = self._own or await self._pool()
+        return pool, await pool.acquire()
+
+    def give_back(self, pool: Pool, connection: Connection) -> None:
+        """Does not wait: the application's pool resets the session, which can hang."""
+        self.spawn(self._return(pool, connection))
+
+    def abandon(self, pool: Pool, connection: Connection) -> None:
+        """Gives back a connection that may be mid-query or dead, without waiting for it."""
+        self.spawn(self._return(pool, connection, roll_back=True))
+
+    async def run(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
+        """Does the work on the caller's connection, or on one from the pool."""
+        try:
+            async with asyncio.timeout(timeout or self.timeout):
+                if on is not None:
+                    return await work(on)
+                pool, connection = await self.acquire()
+                try:
+                    result = await work(connection)
+                except BaseException:
+                    self.abandon(pool, connection)
+                    raise
+                self.give_back(pool, connection)
+                return result
+        except FAILURES as error:
+            if on is not None and isinstance(error, asyncpg.TransactionRollbackError):
+                raise  # the caller's retry loop has to recognise it
+            raise explained(error) from error
+
+    async def fetch(self, sql: str, *args: object) -> list[Any]:
+        return await self.run(lambda connection: connection.fetch(sql, *args))
+
+    async def snapshot(self, work: Work[T]) -> T:
+        """Reads, in several statements, one state of the database."""
+        begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+        return await self.run(lambda connection: _enclosed(connection, work, begin, "COMMIT", "ROLLBACK"))
+
+    async def transact(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
+        """Does all of the work or none, inside the caller's transaction if there is one."""
+
+        async def joined(connection: Connection) -> T:
+            release = "RELEASE SAVEPOINT hauth"
+            undo = f"ROLLBACK TO SAVEPOINT hauth; {release}"
+            return await _enclosed(connection, work, "SAVEPOINT hauth", release, undo)
+
+        async def alone(connection: Connection) -> T:
+            while True:  # until the deadline
+                with contextlib.suppress(asyncpg.DeadlockDetectedError):
+                    begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
+                    return await _enclosed(connection, work, begin, "COMMIT", "ROLLBACK")
+
+        return await self.run(joined if on is not None and on.is_in_transaction() else alone, on, timeout)
+
+    async def close(self, wait: bool = True) -> None:
+        self._closed = True
+        if self._tasks:
+            await asyncio.wait(self._tasks, timeout=CLEAN_UP_SECONDS)
+        for task in self._tasks:
+            task.cancel()
+        if pool := self._own:
+            self._own = None
+            try:
+                if wait or pool.get_idle_size() == pool.get_size():
+                    with contextlib.suppress(*FAILURES):
+                        await asyncio.wait_for(pool.close(), CLEAN_UP_SECONDS)
+            finally:
+                pool.terminate()
+
+    async def _pool(self) -> Pool:
+        if isinstance(self._source, asyncpg.Pool):
+            return self._source
+        if isinstance(self._source, str):
+            async with self._opening:
+                if self._own is None and not self._closed:
+                    self._own = await _open_pool(self._source)
+            if self._own is None:
+                raise Unavailable(CLOSED)
+            return self._own
+        try:
+            pool = self._source()
+        except Exception as error:
+            raise Unavailable(f"The callable given as database= has no pool yet: {error!r}") from error
+        if pool is None:
+            raise Unavailable("The callable given as database= has no pool yet: it returned None.")
+        if not isinstance(pool, asyncpg.Pool):
+            raise ConfigurationError(
+                f"The database= callable must return an asyncpg pool, not {shown(pool)}."
+            )
+        return pool
+
+    async def _return(self, pool: Pool, connection: Connection, roll_back: bool = False) -> None:
+        try:
+            async with asyncio.timeout(CLEAN_UP_SECONDS):
+                if roll_back:
+                    # Waits for a cancelled query to stop, so that no backend is left queueing for a lock.
+                    await connection.execute("ROLLBACK")
+        except (*FAILURES, asyncio.CancelledError):
+            with contextlib.suppress(asyncpg.InterfaceError):  # the pool took it back when it broke
+                connection.terminate()
+        with contextlib.suppress(*FAILURES):
+            await pool.release(connection, timeout=CLEAN_UP_SECONDS)  # type: ignore[arg-type]
+
+
+class Tenancy:
+    """Keeps one connection of our own pool over a run of queries. The application's goes back each time."""
+
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._held: tuple[Pool, Connection] | None = None
+
+    async def run(self, work: Work[T]) -> T:
+        database = self._database
+        if not database.owns_pool:
+            return await database.run(work)
+        try:
+            async with asyncio.timeout(database.timeout):
+                self._held = self._held or await database.acquire()
+                return await work(self._held[1])
+        except BaseException as error:
+            if self._held:
+                database.abandon(*self._held)
+                self._held = None
+            if isinstance(error, FAILURES):
+                raise explained(error) from error
+            raise
+
+    def end(self) -> None:
+        if self._held:
+            self._database.give_back(*self._held)
+            self._held = None
+
+
+async def _open_pool(dsn: str) -> Pool:
+    probe = await connect(dsn)
+    try:
+        # A pooler reports a made-up process id, and may not keep prepared statements.
+        direct = await probe.fetchval("SELECT pg_backend_pid()") == probe.get_server_pid()
+        await probe.close()
+    finally:
+        probe.terminate()
+    return await asyncpg.create_pool(
+        dsn, min_size=0, max_size=POOL_SIZE, reset=_keep_session, statement_cache_size=200 if direct else 0
+    )
+
+
+async def connect(dsn: str, name: str = "hauth") -> asyncpg.Connection[Any]:
+    try:
+        return await asyncpg.connect(dsn, statement_cache_size=0, server_settings={"application_name": name})
+    except ValueError as error:
+        raise ConfigurationError(f"The DSN cannot be used: {error}") from None
+
+
+async def _enclosed(connection: Connection, work: Work[T], begin: str, commit: str, undo: str) -> T:
+    await connection.execute(begin)
+    try:
+        result = await work(connection)
+    except BaseException:
+        await _undo(connection, undo)
+        raise
+    await connection.execute(commit)
+    return result
+
+
+async def _undo(connection: Connection, undo: str) -> None:
+    try:
+        async with asyncio.timeout(UNDO_SECONDS):
+            await connection.execute(undo)
+    except BaseException as error:
+        # Half a write must never be left for the caller to commit.
+        with contextlib.suppress(asyncpg.InterfaceError):
+            connection.terminate()
+        if not isinstance(error, FAILURES):
+            raise
+
+
+async def driver_connection(connection: object) -> Connection:
+    """The asyncpg connection behind what was passed as `connection=`."""
+    if isinstance(connection, asyncpg.Connection):
+        return connection
+    if any(base.__module__.startswith("sqlalchemy.") for base in type(connection).__mro__):
+        from .sqlalchemy import joined_connection
+
+        return await joined_connection(connection)
+    raise InvalidInput(
+        "connection= takes an asyncpg connection, or SQLAlchemy's AsyncSession or AsyncConnection, "
+        f"not {shown(connection)}."
+    )

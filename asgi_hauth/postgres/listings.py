@@ -1,0 +1,189 @@
+"""Paged reads: objects, subjects, grants and history."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+from ..model import ROOT, Model
+from ..objects import Key, typed_key
+from ..records import Change, Node
+from ..subjects import GROUP_PREFIX, Group, subject_of
+from .catalog import Table, Tables
+from .database import Database
+from .quoting import Arguments
+from .statements import GRANT_COLUMNS, Statements
+from .store import StoredGrant, stored_grant
+from .subtrees import Bind, Column, Subtrees, child_of, column_of
+
+_row = column_of("o")
+
+
+class Listings:
+    def __init__(self, database: Database, sql: Statements, model: Model, tables: Tables) -> None:
+        self._database = database
+        self._sql = sql
+        self._model = model
+        self._tables = tables
+
+    def predicate(self, entity: str, tops: Iterable[str], column: Column, bind: Bind) -> str:
+        return Subtrees(self._model, self._tables, tops, bind).predicate(entity, column)
+
+    def where(
+        self, entity: str, tops: Iterable[str], alias: str | None, first_param: int
+    ) -> tuple[str, list[Any]]:
+        bind = Arguments(first_param)
+        return self.predicate(entity, tops, column_of(alias or self._tables[entity].name), bind), bind.values
+
+    async def keys(self, entity: str, tops: Iterable[str], after: Key | None, limit: int) -> list[Key]:
+        bind = Arguments()
+        table = self._tables[entity]
+        rows = await self._rows(table, "", [self.predicate(entity, tops, _row, bind)], bind, after, limit)
+        return [typed_key(table.key_type, row[0]) for row in rows]
+
+    async def nodes(
+        self,
+        entity: str,
+        tops: Iterable[str],
+        parent: str | None,
+        search: str | None,
+        after: Key | None,
+        limit: int,
+    ) -> list[Node]:
+        bind = Arguments()
+        table = self._tables[entity]
+        conditions = [self.predicate(entity, tops, _row, bind)]
+        if parent == ROOT:
+            conditions.append(child_of(table, ROOT, _row, ""))
+        elif parent is not None:
+            above, _, key = parent.partition(":")
+            value = f"{bind(key, 'text')}::{self._tables[above].wide_type}"
+            conditions.append(child_of(table, above, _row, f"= {value}"))
+        if search:
+            text = bind(search, "text")
+            conditions.append(
+                f'(strpos(lower({_label(table)} COLLATE "default"), lower({text})) > 0 '
+                f"OR {_row(table.entity.key)}::text = {text})"
+            )
+        rows = await self._rows(table, f", {_label(table)}", conditions, bind, after, limit)
+        return [Node(f"{entity}:{key}", label) for key, label in rows]
+
+    async def labels(self, objects: Collection[str]) -> dict[str, str]:
+        labels = {ROOT: ROOT} if ROOT in objects else {}
+        for entity, table in self._tables.items():
+            if keys := [obj[len(entity) + 1 :] for obj in objects if obj.startswith(f"{entity}:")]:
+                bind = Arguments()
+                wanted = f"{_row(table.entity.key)} = ANY ({bind(keys, 'text[]')}::{table.wide_type}[])"
+                rows = await self._rows(table, f", {_label(table)}", [wanted], bind, None, len(keys))
+                labels |= {f"{entity}:{key}": label for key, label in rows}
+        return labels
+
+    async def grants(
+        self,
+        equal: Mapping[str, Sequence[str]],
+        within: Iterable[Iterable[str]],
+        expired: bool | None,
+        after: int,
+        limit: int,
+    ) -> list[StoredGrant]:
+        """`equal` maps columns to the values wanted. A grant must be inside each set of subtrees."""
+        bind = Arguments()
+        conditions = [f"g.id > {bind(after, 'bigint')}"]
+        conditions += [f"g.{column} = ANY ({bind(values, 'text[]')})" for column, values in equal.items()]
+        conditions += self._inside("g.object", within, bind)
+        if expired is not None:
+            conditions.append(f"coalesce(g.expires <= clock_timestamp(), false) = {bind(expired, 'bool')}")
+        rows = await self._database.fetch(
+            f"SELECT {GRANT_COLUMNS} FROM {self._sql.schema}.grants g WHERE {' AND '.join(conditions)} "
+            f"ORDER BY g.id LIMIT {bind(limit, 'integer')}",
+            *bind.values,
+        )
+        return [stored_grant(row) for row in rows]
+
+    async def history(
+        self,
+        equal: Mapping[str, str],
+        within: Iterable[Iterable[str]],
+        period: tuple[datetime | None, datetime | None],
+        newest_first: bool,
+        after: int | None,
+        limit: int,
+    ) -> list[Change]:
+        bind = Arguments()
+        conditions = [f"h.{column} = {bind(value, 'text')}" for column, value in equal.items()]
+        conditions += [
+            f"h.anchor IN (SELECT id FROM {self._sql.schema}.anchors a WHERE {inside})"
+            for inside in self._inside("a.object", within, bind)
+        ]
+        for operator, moment in zip((">=", "<"), period, strict=True):
+            if moment is not None:
+                conditions.append(f"h.at {operator} {bind(moment, 'timestamptz')}")
+        if after is not None:
+            conditions.append(f"h.id {'<' if newest_first else '>'} {bind(after, 'bigint')}")
+        rows = await self._database.fetch(
+            "SELECT id, at, actor, kind, subject, role, object, container, before::text, after::text "
+            f"FROM {self._sql.schema}.history h WHERE {' AND '.join(conditions) or 'TRUE'} "
+            f"ORDER BY id {'DESC' if newest_first else 'ASC'} LIMIT {bind(limit, 'integer')}",
+            *bind.values,
+        )
+        return [_change(*row) for row in rows]
+
+    async def members(self, group: str) -> list[str]:
+        return [row[0] for row in await self._database.fetch(self._sql["members"], group)]
+
+    async def groups(self, after: str, limit: int) -> list[Group]:
+        rows = await self._database.fetch(self._sql["groups"], GROUP_PREFIX + after, limit)
+        return [_group(row[0]) for row in rows]
+
+    def _inside(self, obj: str, within: Iterable[Iterable[str]], bind: Bind) -> list[str]:
+        sets = (Subtrees(self._model, self._tables, tops, bind) for tops in within)
+        return [subtrees.contains(obj) for subtrees in sets if not subtrees.everything]
+
+    async def _rows(
+        self, table: Table, more: str, conditions: list[str], bind: Arguments, after: Key | None, limit: int
+    ) -> list[Any]:
+        key = _row(table.entity.key)
+        start = "IS NOT NULL" if after is None else f"> {bind(str(after), 'text')}::{table.wide_type}"
+        # The limit is spelled out: PostgreSQL plans a first page well only when it knows the size.
+        return await self._database.fetch(
+            f"SELECT {key}::text{more} FROM {table.sql} o WHERE {key} {start} AND {' AND '.join(conditions)} "
+            f"ORDER BY {key} LIMIT {limit:d}",
+            *bind.values,
+        )
+
+
+def _label(table: Table) -> str:
+    entity = table.entity
+    return f'coalesce({_row(entity.label or entity.key)}::text COLLATE "default", {_row(entity.key)}::text)'
+
+
+def _group(tag: str) -> Group:
+    return Group(tag.removeprefix(GROUP_PREFIX))
+
+
+def _change(
+    id: int,
+    at: datetime,
+    actor: str | None,
+    kind: str,
+    subject: str | None,
+    role: str | None,
+    obj: str | None,
+    group: str | None,
+    before: str | None,
+    after: str | None,
+) -> Change:
+    return Change(
+        id,
+        at,
+        actor,
+        kind,
+        subject_of(subject) if subject else None,
+        role,
+        obj,
+        _group(group) if group else None,
+        json.loads(before or "null"),
+        json.loads(after or "null"),
+    )

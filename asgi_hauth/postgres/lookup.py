@@ -1,0 +1,183 @@
+"""The one query behind a cache miss: parents up to root, groups, grants and roles together."""
+
+from __future__ import annotations
+
+import enum
+import math
+import sys
+from collections.abc import Collection, Iterable
+from functools import lru_cache
+
+from .. import clock
+from ..errors import Unavailable
+from ..facts import Facts, Holder, Roles
+from ..model import ROOT, Model
+from ..objects import entity_of
+from .catalog import Table, Tables
+from .database import Connection
+from .installation import STANDBY
+from .quoting import quote_name, quote_text
+from .statements import Statements
+
+MAX_CACHED_GRANTS = 100_000  # of one subject
+
+_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER = range(5)
+
+
+class Scope(enum.Enum):
+    """Which of a subject's grants to read."""
+
+    CACHEABLE = enum.auto()  # all, up to the cache's limit
+    ON_PATHS = enum.auto()
+    ALL = enum.auto()
+
+
+class Lookup:
+    def __init__(self, sql: Statements, model: Model, tables: Tables, most_grants: int) -> None:
+        self._schema = sql.schema
+        self._model = model
+        self._tables = tables
+        self._most_grants = min(most_grants, MAX_CACHED_GRANTS)
+        self._statement = lru_cache(maxsize=200)(self._build)
+
+    async def read(
+        self,
+        connection: Connection,
+        objects: Collection[str],
+        subjects: Collection[str] = (),
+        *,
+        roles: bool = False,
+        scope: Scope = Scope.ON_PATHS,
+        known: Collection[str] = (),
+    ) -> Facts:
+        """Reads one snapshot. The grants of the `known` subjects are left out."""
+        args = [list(objects)]
+        if subjects:
+            args.append(list(subjects))
+            if scope is Scope.CACHEABLE:
+                args.append(list(known))
+        statement = self._statement(frozenset(map(entity_of, objects)), bool(subjects), roles, scope)
+        # Timed from before the query: a slow reply must not stretch a grant's life.
+        sent = clock.now()
+        rows = await connection.fetch(statement, *args)
+
+        facts = Facts(holders={subject: Holder() for subject in subjects})
+        stored_roles = []
+        groups: dict[str, list[str]] = {}
+        for kind, owner, target, role, seconds in rows:
+            if kind == _PARENT:
+                facts.parents[owner] = target
+            elif kind == _GRANT:
+                holder = facts.holders.get(owner) or facts.holders.setdefault(owner, Holder())
+                held = _permanent(role) if seconds is None else ((sys.intern(role), sent + seconds),)
+                holder.grants[target] = holder.grants.get(target, ()) + held
+            elif kind == _MEMBERSHIP:
+                groups.setdefault(owner, []).append(target)
+            elif kind == _ROLE:
+                stored_roles.append((owner, target is None, (target or "").split()))
+            elif owner is None:
+                raise Unavailable(STANDBY)
+            else:
+                facts.xmin = int(owner)
+        for member, containers in groups.items():
+            for subject in (member, *containers):
+                facts.holders.setdefault(subject, Holder())
+            facts.holders[member].groups = frozenset(containers)
+        if scope is Scope.CACHEABLE and len(rows) > self._most_grants:
+            for holder in facts.holders.values():
+                if sum(map(len, holder.grants.values())) > self._most_grants:
+                    holder.grants, holder.oversized = {}, True
+        if roles:
+            facts.roles = Roles(self._model, stored_roles)
+        return facts
+
+    async def lock_rows(self, connection: Connection, objects: Iterable[str]) -> set[str]:
+        """Those of the objects that exist. Nobody can delete or rekey them until we commit."""
+        keys: dict[str, list[str]] = {}
+        for obj in objects:
+            entity, _, key = obj.partition(":")
+            keys.setdefault(entity, []).append(key)
+        found = {ROOT}
+        for entity in sorted(keys.keys() - found):
+            table = self._tables[entity]
+            column = f"t.{quote_name(table.entity.key)}"
+            rows = await connection.fetch(
+                f"SELECT {column}::text FROM {table.sql} t "
+                f"WHERE {column} = ANY ($1::text[]::{table.wide_type}[]) FOR KEY SHARE",
+                keys[entity],
+            )
+            found.update(f"{entity}:{row[0]}" for row in rows)
+        return found
+
+    def _build(self, entities: frozenset[str], subjects: bool, roles: bool, scope: Scope) -> str:
+        # Only the tables that these walks can touch: PostgreSQL opens every table that is named.
+        steps = " ".join(
+            f"WHEN {quote_text(name)} THEN ({_parent_query(table)})"
+            for name, table in self._tables.items()
+            if entities & self._model.at_or_below(name)
+        )
+        step = f"CASE split_part(w.parent, ':', 1) {steps} END" if steps else "NULL"
+        # The arrays sit in sub-selects so that the planner cannot see them, and keeps one plan.
+        recursions = [
+            f"""walk (object, parent) AS (
+                SELECT NULL::text, o FROM unnest((SELECT $1::text[])) o
+                UNION
+                SELECT w.parent, {step} FROM walk w WHERE w.parent <> 'root')"""
+        ]
+        selects = [
+            f"SELECT {_PARENT}, object, parent, NULL::text, NULL::float8 FROM walk WHERE object IS NOT NULL",
+            f"""SELECT {_SERVER}, CASE WHEN NOT pg_is_in_recovery()
+                THEN pg_snapshot_xmin(pg_current_snapshot())::text END, NULL, NULL, NULL""",
+        ]
+        if subjects:
+            recursions.append(
+                f"""who (subject) AS (
+                    SELECT s COLLATE "C" FROM unnest((SELECT $2::text[])) s
+                    UNION
+                    SELECT m.container FROM who, LATERAL (
+                        SELECT container FROM {self._schema}.memberships
+                        WHERE member = who.subject OFFSET 0) m)"""
+            )
+            narrowed = {
+                Scope.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
+                f"LIMIT {self._most_grants + 1}",
+                Scope.ON_PATHS: "AND object = ANY (ARRAY(SELECT parent FROM walk) || 'root'::text) OFFSET 0",
+                Scope.ALL: "OFFSET 0",
+            }[scope]
+            selects.append(
+                f"""SELECT kind, who.subject, target, role, seconds FROM who, LATERAL (
+                    (SELECT {_MEMBERSHIP}, container, NULL, NULL::float8
+                     FROM {self._schema}.memberships WHERE member = who.subject OFFSET 0)
+                    UNION ALL
+                    (SELECT {_GRANT}, object, role,
+                            date_part('epoch', expires) - date_part('epoch', clock_timestamp())
+                     FROM {self._schema}.grants
+                     WHERE subject = who.subject AND (expires IS NULL OR expires > clock_timestamp())
+                     {narrowed})
+                ) AS found (kind, target, role, seconds)"""
+            )
+        if roles:
+            selects.append(
+                f"""SELECT {_ROLE}, name, CASE WHEN NOT fixed THEN array_to_string(actions, ' ') END,
+                    NULL, NULL FROM {self._schema}.roles"""
+            )
+        return f"WITH RECURSIVE {', '.join(recursions)} {' UNION ALL '.join(selects)}"
+
+
+@lru_cache(maxsize=1000)
+def _permanent(role: str) -> tuple[tuple[str, float]]:
+    """Shared, since nearly every cached grant is one role with no expiry."""
+    return ((role, math.inf),)
+
+
+def _parent_query(table: Table) -> str:
+    entity = table.entity
+    choices = [
+        f"""{quote_text(parent + ":")} || t.{quote_name(column)}::text COLLATE "default" """
+        for parent, column in entity.parent.items()
+    ]
+    key = f"substr(w.parent, length({quote_text(entity.name)}) + 2)::{table.wide_type}"
+    return (
+        f"SELECT coalesce({', '.join([*choices, quote_text(ROOT)])}) "
+        f"FROM {table.sql} t WHERE t.{quote_name(entity.key)} = {key}"
+    )

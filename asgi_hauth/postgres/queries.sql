@@ -1,0 +1,179 @@
+-- name: installation
+SELECT secret::text || extract(epoch FROM pg_postmaster_start_time()),
+       (SELECT max(version) FROM @schema@.migrations)
+FROM @schema@.installation
+
+-- name: installed_entities
+SELECT name, relation::oid, key_column, watched,
+       (SELECT count(*) FROM @schema@.live_triggers WHERE entity = e.name)
+FROM @schema@.entities e
+
+-- name: roles
+SELECT name, fixed, actions FROM @schema@.roles
+
+-- name: share_roles
+SELECT name, fixed, actions FROM @schema@.roles WHERE name = ANY ($1::text[]) ORDER BY name FOR SHARE
+
+-- name: lock_role
+SELECT fixed, actions FROM @schema@.roles WHERE name = $1 FOR UPDATE
+
+-- name: insert_role
+WITH made AS (
+    INSERT INTO @schema@.roles (name, actions, fixed) VALUES ($2, $3, false) ON CONFLICT DO NOTHING RETURNING *
+)
+INSERT INTO @schema@.history (actor, kind, role, after)
+SELECT $1, 'set_role', name, jsonb_build_object('actions', actions) FROM made RETURNING true
+
+-- name: update_role
+WITH changed AS (UPDATE @schema@.roles SET actions = $3 WHERE name = $2 RETURNING *)
+INSERT INTO @schema@.history (actor, kind, role, before, after)
+SELECT $1, 'set_role', name, jsonb_build_object('actions', $4::text[]), jsonb_build_object('actions', actions)
+FROM changed
+
+-- name: delete_role
+WITH gone AS (DELETE FROM @schema@.roles WHERE name = $2 RETURNING *)
+INSERT INTO @schema@.history (actor, kind, role, before)
+SELECT $1, 'delete_role', name, jsonb_build_object('actions', actions) FROM gone
+
+-- name: grants_of_role
+SELECT id FROM @schema@.grants WHERE role = $1
+
+-- name: moment
+SELECT clock_timestamp(), @schema@.on_old_snapshot()
+
+-- name: lock_root
+-- An update, so that a transaction on an old snapshot fails if another held this lock since.
+UPDATE @schema@.anchors SET entity = entity WHERE object = 'root'
+
+-- name: lock_anchor
+SELECT FROM @schema@.anchors WHERE object = $1 FOR NO KEY UPDATE
+
+-- name: insert_anchors
+INSERT INTO @schema@.anchors (object, entity)
+SELECT o, split_part(o, ':', 1) FROM unnest($1::text[]) o WHERE o <> 'root' ORDER BY o COLLATE "C"
+ON CONFLICT DO NOTHING
+
+-- name: insert_grants
+WITH made AS (
+    INSERT INTO @schema@.grants (subject, role, object, expires, author, lineage)
+    SELECT subject, role, object, expires, $1, $2
+    FROM unnest($3::text[], $4::text[], $5::text[], $6::timestamptz[]) AS wanted (subject, role, object, expires)
+    ON CONFLICT (subject, object, role) DO NOTHING
+    RETURNING *
+)
+INSERT INTO @schema@.history (actor, kind, subject, role, object, anchor, after)
+SELECT author, 'grant', subject, role, object,
+       (SELECT id FROM @schema@.anchors WHERE object = made.object), @schema@.terms(expires, author)
+FROM made
+RETURNING subject, role, object
+
+-- name: lock_grants
+SELECT g.* FROM unnest($1::text[], $2::text[], $3::text[]) AS wanted (subject, role, object), LATERAL (
+    SELECT @grant_columns@ FROM @schema@.grants g
+    WHERE (g.subject, g.object, g.role) = (wanted.subject, wanted.object, wanted.role) FOR UPDATE
+) g
+
+-- name: delete_grants
+WITH gone AS (DELETE FROM @schema@.grants WHERE id = ANY ($2::bigint[]) RETURNING *)
+INSERT INTO @schema@.history (actor, kind, subject, role, object, anchor, before)
+SELECT $1, 'revoke', subject, role, object,
+       (SELECT id FROM @schema@.anchors WHERE object = gone.object), @schema@.terms(expires, author)
+FROM gone ORDER BY id
+
+-- name: grants_held
+SELECT @grant_columns@ FROM @schema@.grants g
+WHERE subject = ANY ($1::text[]) AND object = ANY ($2::text[]) ORDER BY id
+
+-- name: share_grants_held
+SELECT @grant_columns@ FROM @schema@.grants g
+WHERE subject = ANY ($1::text[]) AND object = ANY ($2::text[]) ORDER BY id FOR SHARE
+
+-- name: lock_grants_of_subject
+SELECT @grant_columns@ FROM @schema@.grants g WHERE subject = $1 ORDER BY id FOR UPDATE
+
+-- name: lock_grants_descended_from
+SELECT @grant_columns@ FROM @schema@.grants g WHERE $1 = ANY (lineage) ORDER BY id FOR UPDATE
+
+-- name: memberships_above
+WITH RECURSIVE above (subject) AS (
+    SELECT unnest($1::text[]) COLLATE "C"
+    UNION
+    SELECT container FROM above JOIN @schema@.memberships ON member = subject
+)
+SELECT member, container FROM @schema@.memberships m
+WHERE member = ANY (ARRAY(SELECT subject FROM above)) ORDER BY member, container
+
+-- name: share_memberships
+SELECT member, container FROM @schema@.memberships
+WHERE (member, container) IN (SELECT * FROM unnest($1::text[], $2::text[]))
+ORDER BY member, container FOR SHARE
+
+-- name: insert_membership
+WITH made AS (INSERT INTO @schema@.memberships VALUES ($2, $3) ON CONFLICT DO NOTHING RETURNING *)
+INSERT INTO @schema@.history (actor, kind, subject, container, after)
+SELECT $1, 'add_member', member, container, '{"member": true}' FROM made RETURNING true
+
+-- name: delete_memberships
+WITH gone AS (
+    DELETE FROM @schema@.memberships WHERE member = $2 AND ($3::text IS NULL OR container = $3) RETURNING *
+)
+INSERT INTO @schema@.history (actor, kind, subject, container, before)
+SELECT $1, 'remove_member', member, container, '{"member": true}' FROM gone RETURNING true
+
+-- name: members
+SELECT member FROM @schema@.memberships WHERE container = $1 ORDER BY member
+
+-- name: groups
+-- ';' follows ':', so the range is every subject that starts with 'group:'.
+SELECT container FROM @schema@.memberships WHERE container > $1
+UNION SELECT member FROM @schema@.memberships WHERE member > $1 AND member < 'group;'
+UNION SELECT subject FROM @schema@.grants WHERE subject > $1 AND subject < 'group;'
+ORDER BY 1 LIMIT $2
+
+-- name: subjects_allowed
+WITH RECURSIVE allowed (subject) AS (
+    SELECT subject FROM @schema@.grants
+    WHERE object = ANY ($1::text[]) AND role = ANY ($2::text[])
+      AND (expires IS NULL OR (NOT $3 AND expires > clock_timestamp()))
+    UNION
+    SELECT member FROM allowed JOIN @schema@.memberships ON container = subject WHERE subject < 'user:'
+)
+SELECT subject FROM allowed WHERE subject > $4 AND subject < $5 ORDER BY subject LIMIT $6
+
+-- name: notify
+SELECT pg_notify($1, $2)
+
+-- name: last_tree_change
+SELECT coalesce((SELECT transaction_id::text FROM @schema@.tree_changes t ORDER BY t.transaction_id DESC LIMIT 1), '0')
+
+-- name: heartbeat
+-- An upsert: a writer removes the registration of a worker that stayed silent for a whole lease.
+WITH registered AS (
+    INSERT INTO @schema@.workers VALUES ($1, $2, $3, $4)
+    ON CONFLICT (id) DO UPDATE SET beat = excluded.beat, acknowledged = excluded.acknowledged
+)
+SELECT pg_notify($5, $3::bigint::text), set_config('synchronous_commit', 'on', true)
+
+-- name: acknowledge
+UPDATE @schema@.workers SET acknowledged = $2 WHERE id = $1
+
+-- name: deregister
+DELETE FROM @schema@.workers WHERE id = ANY ($1::text[])
+
+-- name: barrier_channel
+-- Secret, since any role may NOTIFY, and a forged barrier would be acknowledged ahead of its time.
+SELECT '@channel@_' || secret FROM @schema@.installation
+
+-- name: raise_barrier
+-- Durable, so that a crash cannot hand out a number that a worker has acknowledged already.
+WITH barrier AS MATERIALIZED (
+    SELECT n, pg_notify('@channel@_' || secret, n::text), set_config('synchronous_commit', 'on', true)
+    FROM nextval('@schema@.barriers') n, @schema@.installation
+)
+SELECT n, id, lease, beat FROM barrier, @schema@.workers
+
+-- name: workers_behind
+SELECT id FROM @schema@.workers WHERE acknowledged < $1
+
+-- name: remove_silent_worker
+DELETE FROM @schema@.workers WHERE id = $1 AND beat = $2

@@ -1,0 +1,35 @@
+"""The only place where names and text are quoted into SQL."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+def quote_name(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def quote_table(table: str) -> str:
+    return ".".join(map(quote_name, table.split(".", 1)))
+
+
+def quote_text(text: str) -> str:
+    quoted = "'" + text.replace("'", "''") + "'"
+    # E'' reads the same whatever standard_conforming_strings is set to.
+    return "E" + quoted.replace("\\", "\\\\") if "\\" in text else quoted
+
+
+def quote_texts(texts: Iterable[str]) -> str:
+    return f"ARRAY[{', '.join(map(quote_text, texts))}]::text[]"
+
+
+class Arguments:
+    """Collects a statement's values, and hands out their placeholders."""
+
+    def __init__(self, first: int = 1) -> None:
+        self.values: list[object] = []
+        self._first = first
+
+    def __call__(self, value: object, sql_type: str) -> str:
+        self.values.append(value)
+        return f"${self._first + len(self.values) - 1}::{sql_type}"

@@ -1,0 +1,48 @@
+"""Our fixed SQL, read from `.sql` files and bound to one schema."""
+
+from __future__ import annotations
+
+import hashlib
+import re
+from functools import cache
+from importlib.resources import files
+
+from ..errors import ConfigurationError, shown
+from ..model import sql_name
+from .quoting import quote_name
+
+GRANT_COLUMNS = (
+    "g.id, g.subject, g.role, g.object, g.expires, g.author, g.created, "
+    "coalesce(g.expires <= clock_timestamp(), false), g.lineage"
+)
+
+
+@cache
+def _named_queries() -> dict[str, str]:
+    text = files(__package__).joinpath("queries.sql").read_text("utf-8")
+    _, *parts = re.split(r"^-- name: (\w+)\n", text, flags=re.MULTILINE)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@cache
+def migrations() -> dict[int, str]:
+    found = files(__package__).joinpath("migrations").iterdir()
+    return dict(sorted((int(f.name[:4]), f.read_text("utf-8")) for f in found if f.name.endswith(".sql")))
+
+
+class Statements:
+    def __init__(self, schema: str) -> None:
+        # Narrower than PostgreSQL's rule, because the name also goes inside function bodies.
+        if not re.fullmatch(r"[\w-]+", sql_name(schema, "a schema's name")):
+            raise ConfigurationError(f"schema={shown(schema)} may hold only letters, digits, '_' and '-'.")
+        self.name = schema
+        self.schema = quote_name(schema)
+        self.channel = f"hauth1_{hashlib.sha256(schema.encode()).hexdigest()[:12]}"
+        self._queries = {name: self.bind(text).strip() for name, text in _named_queries().items()}
+
+    def bind(self, text: str) -> str:
+        text = text.replace("@grant_columns@", GRANT_COLUMNS).replace("@channel@", self.channel)
+        return text.replace("@schema@", self.schema)
+
+    def __getitem__(self, name: str) -> str:
+        return self._queries[name]

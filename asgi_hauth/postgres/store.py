@@ -1,0 +1,166 @@
+"""Grants, roles and memberships inside one transaction. Each change writes its own history."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any, NamedTuple, TypeAlias
+
+from ..facts import Roles, path_of
+from ..model import ROOT, Model
+from ..records import Grant
+from ..subjects import EVERYONE_TAG, USER_PREFIX, subject_of
+from .database import Connection
+from .lookup import Lookup
+from .statements import Statements
+
+GrantKey: TypeAlias = tuple[str, str, str]  # subject, role, object
+Memberships: TypeAlias = dict[str, list[str]]  # member to the groups that it is directly in
+
+_PAST_ALL_USERS = "user;"
+
+
+class StoredGrant(NamedTuple):
+    id: int
+    subject: str
+    role: str
+    object: str
+    expires: datetime | None
+    author: str | None
+    created: datetime
+    expired: bool
+    lineage: list[str]
+
+    @property
+    def key(self) -> GrantKey:
+        return self.subject, self.role, self.object
+
+    def record(self) -> Grant:
+        return Grant(self.id, subject_of(self.subject), *self[2:8])
+
+
+def stored_grant(row: Any) -> StoredGrant:
+    return StoredGrant(*row)
+
+
+class Store:
+    def __init__(
+        self, connection: Connection, sql: Statements, model: Model, lookup: Lookup, actor: str | None = None
+    ) -> None:
+        self._connection = connection
+        self._sql = sql
+        self.model = model
+        self._lookup = lookup
+        self._actor = actor
+
+    async def moment(self) -> tuple[datetime, bool]:
+        """The server's time, and whether this transaction reads from a snapshot taken earlier."""
+        [(now, on_old_snapshot)] = await self._fetch("moment")
+        return now, on_old_snapshot
+
+    async def rehearse(self, work: Callable[[], Awaitable[object]]) -> None:
+        """Does the work and undoes it. An insert is the one way to notice a row newer than the snapshot."""
+        await self._connection.execute("SAVEPOINT hauth_rehearsal")
+        await work()
+        await self._connection.execute("ROLLBACK TO hauth_rehearsal; RELEASE hauth_rehearsal")
+
+    async def paths(self, objects: Collection[str]) -> dict[str, list[str]]:
+        parents = (await self._lookup.read(self._connection, objects)).parents
+        return {obj: path_of(parents, obj) for obj in objects}
+
+    async def lock_rows(self, objects: Iterable[str]) -> set[str]:
+        return await self._lookup.lock_rows(self._connection, objects)
+
+    async def take_turn(self, obj: str) -> None:
+        """Waits for, and then holds off, others who take their turn on this object."""
+        await (self._fetch("lock_root") if obj == ROOT else self._fetch("lock_anchor", obj))
+
+    async def roles(self) -> Roles:
+        return Roles(self.model, await self._fetch("roles"))
+
+    async def share_roles(self, names: Iterable[str]) -> Roles:
+        """Those of the roles that exist. They cannot change until we commit."""
+        return Roles(self.model, await self._fetch("share_roles", list(names)))
+
+    async def lock_role(self, name: str) -> tuple[bool, list[str]] | None:
+        """Whether the role is fixed, and its actions."""
+        rows = await self._fetch("lock_role", name)
+        return (rows[0][0], rows[0][1]) if rows else None
+
+    async def insert_role(self, name: str, actions: list[str]) -> bool:
+        return bool(await self._fetch("insert_role", self._actor, name, actions))
+
+    async def update_role(self, name: str, actions: list[str], before: list[str]) -> None:
+        await self._fetch("update_role", self._actor, name, actions, before)
+
+    async def delete_role(self, name: str) -> None:
+        await self._fetch("delete_role", self._actor, name)
+
+    async def grant_ids_of_role(self, name: str) -> list[int]:
+        return [row[0] for row in await self._fetch("grants_of_role", name)]
+
+    async def insert_grants(
+        self, wanted: Mapping[GrantKey, datetime | None], lineage: Sequence[str] = ()
+    ) -> set[GrantKey]:
+        """Returns those that were not there already."""
+        await self._fetch("insert_anchors", list({obj for _, _, obj in wanted}))
+        columns = [*zip(*wanted, strict=True), list(wanted.values())]
+        return {tuple(row) for row in await self._fetch("insert_grants", self._actor, lineage, *columns)}
+
+    async def lock_grants(self, keys: Iterable[GrantKey]) -> list[StoredGrant]:
+        return await self._grants("lock_grants", *zip(*keys, strict=True))
+
+    async def lock_grants_of(self, subject: str) -> list[StoredGrant]:
+        return await self._grants("lock_grants_of_subject", subject)
+
+    async def lock_grants_descended_from(self, user: str) -> list[StoredGrant]:
+        return await self._grants("lock_grants_descended_from", user)
+
+    async def delete_grants(self, ids: list[int]) -> None:
+        if ids:
+            await self._fetch("delete_grants", self._actor, ids)
+
+    async def grants_held(
+        self, subjects: Iterable[str], objects: Iterable[str], *, share: bool = False
+    ) -> list[StoredGrant]:
+        """Expired ones too. With `share`, none of them can be revoked until we commit."""
+        return await self._grants(
+            "share_grants_held" if share else "grants_held", list(subjects), list(objects)
+        )
+
+    async def memberships_above(self, subjects: Iterable[str], *, share: bool = False) -> Memberships:
+        """With `share`, none of them can be removed until we commit."""
+        rows = await self._fetch("memberships_above", list(subjects))
+        if share and rows:
+            rows = await self._fetch("share_memberships", *zip(*rows, strict=True))
+        memberships: Memberships = {}
+        for member, container in rows:
+            memberships.setdefault(member, []).append(container)
+        return memberships
+
+    async def insert_membership(self, member: str, group: str) -> bool:
+        return bool(await self._fetch("insert_membership", self._actor, member, group))
+
+    async def delete_memberships(self, member: str, group: str | None = None) -> bool:
+        return bool(await self._fetch("delete_memberships", self._actor, member, group))
+
+    async def users_allowed(self, path: list[str], roles: Iterable[str], after: str, limit: int) -> list[str]:
+        span = USER_PREFIX + after, _PAST_ALL_USERS
+        rows = await self._fetch("subjects_allowed", path, list(roles), False, *span, limit)
+        return [row[0].removeprefix(USER_PREFIX) for row in rows]
+
+    async def others_allowed(self, path: list[str], roles: Iterable[str]) -> list[str]:
+        """The allowed subjects that are not users."""
+        rows = await self._fetch("subjects_allowed", path, list(roles), False, "", USER_PREFIX, None)
+        return [row[0] for row in rows]
+
+    async def anyone_holds_for_good(self, roles: Iterable[str], vouched: Collection[str]) -> bool:
+        """Whether a user, or a `vouched` group, has one of the roles on root with no expiry."""
+        rows = await self._fetch("subjects_allowed", [ROOT], list(roles), True, "", _PAST_ALL_USERS, None)
+        return any(tag.startswith(USER_PREFIX) or tag == EVERYONE_TAG or tag in vouched for (tag,) in rows)
+
+    async def _fetch(self, query: str, *args: object) -> list[Any]:
+        return await self._connection.fetch(self._sql[query], *args)
+
+    async def _grants(self, query: str, *args: object) -> list[StoredGrant]:
+        return [stored_grant(row) for row in await self._fetch(query, *args)]

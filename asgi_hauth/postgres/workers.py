@@ -1,0 +1,129 @@
+"""The database's side of freshness: the listening connection, and the register of workers."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import asyncpg
+
+from .database import FAILURES, Connection, Database, connect
+from .statements import Statements
+
+LISTENER_NAME = "hauth listener"
+
+
+class Registration(NamedTuple):
+    id: str
+    lease: float
+    beat: int
+
+
+class Register:
+    """What a writer needs in order to wait for the workers."""
+
+    def __init__(self, database: Database, sql: Statements, on: Connection | None = None) -> None:
+        self._database = database
+        self._sql = sql
+        self._on = on
+
+    async def raise_barrier(self) -> tuple[int, list[Registration]]:
+        """Sends a numbered marker behind all that is committed. Returns it, and who must see it."""
+        rows = await self._fetch("raise_barrier")
+        return (rows[0][0] if rows else 0), [Registration(*row[1:]) for row in rows]
+
+    async def behind(self, barrier: int, timeout: float) -> set[str]:
+        return {row[0] for row in await self._fetch("workers_behind", barrier, timeout=timeout)}
+
+    async def remove_if_silent(self, worker: Registration, timeout: float) -> None:
+        await self._fetch("remove_silent_worker", worker.id, worker.beat, timeout=timeout)
+
+    async def _fetch(self, query: str, *args: object, timeout: float | None = None) -> list[Any]:
+        return await self._database.run(lambda on: on.fetch(self._sql[query], *args), self._on, timeout)
+
+
+class Listener:
+    """One worker's listening connection. It is never inside a transaction, which would hold up delivery."""
+
+    def __init__(self, connection: asyncpg.Connection[Any], sql: Statements) -> None:
+        self._connection = connection
+        self._sql = sql
+        self.id = uuid.uuid4().hex
+        self._own_channel = f"{sql.channel}_{self.id}"
+        self._prepared: dict[str, asyncpg.prepared_stmt.PreparedStatement[Any]] = {}
+        self._direct = False
+
+    @classmethod
+    async def open(cls, dsn: str, sql: Statements) -> Listener:
+        return cls(await connect(dsn, LISTENER_NAME), sql)
+
+    async def hears_others(self, database: Database, patience: float) -> bool:
+        """Whether a notification sent through the pool arrives while this connection is idle.
+
+        Our own would prove nothing: a transaction pooler hands those back, and loses all others.
+        """
+        heard = asyncio.Event()
+        channel = f"{self._own_channel}_probe"
+
+        def hear(*_: object) -> None:
+            heard.set()
+
+        await self._connection.add_listener(channel, hear)
+        await database.fetch(self._sql["notify"], channel, "")
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(heard.wait(), patience)
+        self._direct = heard.is_set()
+        await self._connection.remove_listener(channel, hear)
+        return self._direct
+
+    async def listen(
+        self,
+        on_change: Callable[[str], None],
+        on_barrier: Callable[[int], None],
+        on_heartbeat: Callable[[int], None],
+        on_close: Callable[[], None],
+    ) -> int:
+        """Returns the last transaction that changed the tree before we could hear of it."""
+        connection = self._connection
+        # Only heartbeats need to be durable, and they say so themselves.
+        await connection.execute(
+            "SET default_transaction_isolation = 'read committed'; SET synchronous_commit = off"
+        )
+        connection.add_termination_listener(lambda _: on_close())
+        [(barriers,)] = await self._run("barrier_channel")
+        await connection.add_listener(self._sql.channel, lambda _c, _p, _n, text: on_change(str(text)))
+        await connection.add_listener(barriers, lambda _c, _p, _n, text: on_barrier(int(str(text))))
+        await connection.add_listener(
+            self._own_channel, lambda _c, _p, _n, text: on_heartbeat(int(str(text)))
+        )
+        [(last,)] = await self._run("last_tree_change")
+        return int(last)
+
+    async def heartbeat(self, lease: float, beat: int, barrier: int) -> None:
+        await self._run("heartbeat", self.id, lease, beat, barrier, self._own_channel)
+
+    async def acknowledge(self, barrier: int) -> None:
+        await self._run("acknowledge", self.id, barrier)
+
+    async def deregister(self, ids: Sequence[str]) -> None:
+        await self._run("deregister", ids)
+
+    async def close(self, patience: float) -> None:
+        try:
+            with contextlib.suppress(*FAILURES):
+                async with asyncio.timeout(patience):
+                    if self._direct:
+                        await self.deregister([self.id])
+                    await self._connection.close()
+        finally:
+            self._connection.terminate()
+
+    async def _run(self, query: str, *args: object) -> list[Any]:
+        if query not in self._prepared:
+            self._prepared[query] = await self._connection.prepare(
+                self._sql[query], name=f"{self.id}_{query}"
+            )
+        return await self._prepared[query].fetch(*args)
