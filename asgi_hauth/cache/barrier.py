@@ -1,0 +1,44 @@
+"""The writer's side of freshness: waiting until no worker can answer from before a commit."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+from itertools import chain, repeat
+
+from .. import clock
+from ..errors import Unavailable
+from ..postgres.workers import Register
+
+logger = logging.getLogger("asgi_hauth.lease")
+
+CLOCK_RATE_MARGIN = 1.01  # the worker's clock may run slower than ours
+_PAUSES = (0, 0, 0, 0.001, 0.001, 0.001, 0.001, 0.002, 0.002, 0.005, 0.005, 0.01)
+_LONGEST_PAUSE = 0.02
+_LEAST_PATIENCE = 0.1
+
+
+async def wait_for_workers(register: Register) -> None:
+    """Returns once each worker has either caught up or stopped trusting its cache."""
+    barrier, waiting = await register.raise_barrier()
+    started = clock.now()
+    pauses = chain(_PAUSES, repeat(_LONGEST_PAUSE))
+    while waiting:
+        await asyncio.sleep(next(pauses))
+        longest = max(worker.lease for worker in waiting) * CLOCK_RATE_MARGIN
+        # If the database has gone, the leases run out all the same.
+        with contextlib.suppress(Unavailable):
+            behind = await register.behind(barrier, max(started + longest - clock.now(), _LEAST_PATIENCE))
+            waiting = [worker for worker in waiting if worker.id in behind]
+        waited = clock.now() - started
+        silent = [worker for worker in waiting if waited > worker.lease * CLOCK_RATE_MARGIN]
+        waiting = [worker for worker in waiting if worker not in silent]
+        if silent:
+            logger.warning(
+                "%d worker(s) did not acknowledge a change; their leases have run out.", len(silent)
+            )
+            with contextlib.suppress(Unavailable):
+                # So that the next write need not wait. One that has renewed meanwhile stays.
+                for worker in silent:
+                    await register.remove_if_silent(worker, _LEAST_PATIENCE)

@@ -1,0 +1,161 @@
+"""Cache misses, gathered into as few queries as is safe."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import deque
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from .. import clock
+from ..errors import Unavailable
+from ..facts import Facts, Holder
+from ..postgres.database import CLOSED, TIMED_OUT, Database, Tenancy
+from ..postgres.lookup import Lookup, Scope
+from .memory import Memory
+from .shared import SharedParents
+
+MAX_IN_FLIGHT = 4
+MAX_ASKERS = 128  # in one query
+
+
+@dataclass(eq=False, slots=True)
+class _Batch:
+    scope: Scope
+    objects: set[str] = field(default_factory=set)
+    subjects: set[str] = field(default_factory=set)
+    roles: bool = False
+    askers: list[asyncio.Future[Facts]] = field(default_factory=list)
+
+
+class Fetcher:
+    """Queries run in tasks of their own, so that a cancelled request takes nobody else with it."""
+
+    def __init__(
+        self, database: Database, lookup: Lookup, memory: Memory, shared: SharedParents | None
+    ) -> None:
+        self._database = database
+        self._lookup = lookup
+        self._memory = memory
+        self._shared = shared
+        self._unsent: deque[_Batch] = deque()
+        self._joinable: set[_Batch] = set()
+        self._runners = 0
+
+    async def fetch(
+        self, objects: Collection[str], subjects: Collection[str], roles: bool, scope: Scope, deadline: float
+    ) -> Facts:
+        """`Scope.CACHEABLE` is for askers under a lease; any other reads a snapshot taken after the call."""
+        if scope is Scope.CACHEABLE:
+            for batch in self._joinable:
+                if (
+                    not self._memory.missed[batch]
+                    and batch.roles >= roles
+                    and batch.objects.issuperset(objects)
+                    and batch.subjects.issuperset(subjects)
+                ):
+                    facts = await _wait(batch, deadline)
+                    # A row may have been inserted since that query was sent.
+                    if None not in facts.parents.values():
+                        return facts
+                    break
+        batch = self._open_batch(scope)
+        batch.objects.update(objects)
+        batch.subjects.update(subjects)
+        batch.roles |= roles
+        return await _wait(batch, deadline)
+
+    def _open_batch(self, scope: Scope) -> _Batch:
+        for batch in reversed(self._unsent):
+            if batch.scope is scope and len(batch.askers) < MAX_ASKERS:
+                return batch
+        batch = _Batch(scope)
+        self._unsent.append(batch)
+        if self._runners < MAX_IN_FLIGHT:
+            self._runners += 1
+            self._database.spawn(self._run())
+        return batch
+
+    async def _run(self) -> None:
+        tenancy = Tenancy(self._database)
+        try:
+            if self._unsent and not self._unsent[-1].askers:
+                # An eager task factory has started us before the first asker filled in its batch.
+                await asyncio.sleep(0)
+            while self._unsent:
+                await self._answer(self._unsent.popleft(), tenancy)
+        finally:
+            self._runners -= 1
+            tenancy.end()
+
+    async def _answer(self, batch: _Batch, tenancy: Tenancy) -> None:
+        if all(asker.done() for asker in batch.askers):
+            return
+        try:
+            if batch.scope is Scope.CACHEABLE:
+                facts = await self._read_and_remember(batch, tenancy)
+            else:
+                facts = await self._read(batch, batch.objects, {}, tenancy)
+        except BaseException as error:
+            for asker in batch.askers:
+                if not asker.done():
+                    asker.set_exception(error if isinstance(error, Exception) else Unavailable(CLOSED))
+            if not isinstance(error, Exception):
+                raise
+        else:
+            for asker in batch.askers:
+                if not asker.done():
+                    asker.set_result(facts)
+
+    async def _read_and_remember(self, batch: _Batch, tenancy: Tenancy) -> Facts:
+        memory = self._memory
+        if clock.now() >= memory.trusted_until:
+            return await self._read(batch, batch.objects, {}, tenancy)
+        known = memory.holders.large_groups
+        shared = self._shared if batch.objects else None
+        missed = memory.missed[batch] = []
+        self._joinable.add(batch)
+        try:
+            found = await shared.read(batch.objects) if shared else {}
+            objects = batch.objects - found.keys() if found else batch.objects
+            facts = Facts()
+            if objects or batch.subjects or batch.roles:
+                facts = await self._read(batch, objects, known, tenancy)
+        finally:
+            self._joinable.remove(batch)
+            del memory.missed[batch]
+        if shared:
+            if entries := shared.entries(objects, facts):
+                self._database.spawn(shared.write(entries))
+            facts.parents = {**found, **facts.parents}
+        await memory.remember(facts, missed)
+        return facts
+
+    async def _read(
+        self, batch: _Batch, objects: Collection[str], known: dict[str, Holder], tenancy: Tenancy
+    ) -> Facts:
+        facts = await tenancy.run(
+            lambda connection: self._lookup.read(
+                connection, objects, batch.subjects, roles=batch.roles, scope=batch.scope, known=known
+            )
+        )
+        for group in known.keys() & facts.holders.keys():
+            # Its grants were not read, so they come from the cache; its groups are the snapshot's.
+            facts.holders[group].grants = known[group].grants
+        return facts
+
+
+async def _wait(batch: _Batch, deadline: float) -> Facts:
+    loop = asyncio.get_running_loop()
+    asker: asyncio.Future[Facts] = loop.create_future()
+    batch.askers.append(asker)
+    timer = loop.call_later(deadline - clock.now(), _give_up, asker)
+    try:
+        return await asker
+    finally:
+        timer.cancel()
+
+
+def _give_up(asker: asyncio.Future[Facts]) -> None:
+    if not asker.done():
+        asker.set_exception(Unavailable(TIMED_OUT))

@@ -1,0 +1,89 @@
+"""One worker's cached facts, and the notifications that evict them."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ..facts import Facts, Roles
+from .holders import HolderCache
+from .parents import ParentCache
+
+
+class Invalidation(NamedTuple):
+    """The kinds are listed in the first migration, beside the functions that send them."""
+
+    kind: str
+    name: str = ""
+    transaction: int = 0
+
+    @classmethod
+    def parse(cls, payload: str) -> Invalidation:
+        """What we cannot read may come from a newer release, and evicts everything."""
+        head, _, name = payload.partition(":")
+        kind, number = head[:1], head[1:]
+        if kind in ("o", "e") and number.isascii() and number.isdigit() and len(number) <= 20:
+            return cls(kind, name, int(number))
+        return cls(head, name) if head in ("s", "S", "r") else EVERYTHING
+
+
+EVERYTHING = Invalidation("i")
+
+
+class Memory:
+    def __init__(self, capacity: int) -> None:
+        self.parents = ParentCache(capacity)
+        self.holders = HolderCache(capacity)
+        self.roles: Roles | None = None
+        # Kept by the lease: the reading of `clock.now` up to which all of this may be believed.
+        self.trusted_until = 0.0
+        self.invalidations = self.hits = self.misses = 0
+        # For each lookup in flight, what was invalidated since it was sent.
+        self.missed: dict[object, list[Invalidation]] = {}
+
+    def invalidate(self, invalidation: Invalidation) -> None:
+        self.invalidations += 1
+        for missed in self.missed.values():
+            missed.append(invalidation)
+        self._evict(invalidation)
+
+    async def remember(self, facts: Facts, missed: Iterable[Invalidation]) -> None:
+        """Keeps what a lookup read, except what was invalidated while it was in flight."""
+        stale: dict[str, set[str]] = {}
+        for invalidation in missed:
+            stale.setdefault(invalidation.kind, set()).add(invalidation.name)
+        if EVERYTHING.kind in stale:
+            return
+        if "e" not in stale:
+            moved = stale.get("o", ())
+            # A missing row is never kept, since an insert sends no notification.
+            await self.parents.multi_set(
+                (sys.intern(obj), sys.intern(parent))
+                for obj, parent in facts.parents.items()
+                if parent is not None and obj not in moved
+            )
+        if "S" not in stale:
+            changed = stale.get("s", ())
+            for subject, holder in facts.holders.items():
+                if subject not in changed:
+                    self.holders.add(subject, holder)
+        if "r" not in stale and self.roles is None:
+            self.roles = facts.roles
+
+    def _evict(self, invalidation: Invalidation) -> None:
+        match invalidation.kind:
+            case "o":
+                self.parents.entries.discard(invalidation.name)
+            case "e":
+                self.parents.evict_entity(invalidation.name)
+            case "s":
+                self.holders.evict(invalidation.name)
+            case "S":
+                self.holders.clear()
+            case "r":
+                self.roles = None
+            case _:
+                self.parents.entries.clear()
+                self.holders.clear()
+                self.roles = None

@@ -1,0 +1,273 @@
+"""An authorizer's connections and caches. They belong to one event loop in one process."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import contextvars
+import logging
+import os
+import threading
+import weakref
+from collections.abc import Awaitable, Callable, Collection
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from . import clock
+from .cache.barrier import wait_for_workers
+from .cache.fetcher import Fetcher
+from .cache.lease import Lease
+from .cache.memory import Memory
+from .cache.shared import SharedParents
+from .errors import InvalidInput, Unavailable, shown
+from .model import ROOT, Model
+from .objects import Key, key_text, split_object, typed_key
+from .postgres.catalog import Tables
+from .postgres.database import TIMED_OUT, Connection, Database, Source, driver_connection
+from .postgres.installation import Installation, verify
+from .postgres.listings import Listings
+from .postgres.lookup import Lookup, Scope
+from .postgres.statements import Statements
+from .postgres.store import Store
+from .postgres.workers import Register
+from .records import Status
+from .resolver import Resolver, View
+from .subjects import Principal
+
+logger = logging.getLogger("asgi_hauth")
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Settings:
+    model: Model
+    database: Source
+    cache: Any
+    listen_dsn: str | None
+    lease: float
+    timeout: float
+    sql: Statements
+    cache_size: int
+
+
+class Runtime:
+    """Usable once `open` has returned. It closes itself when its loop cancels all tasks."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.model = settings.model
+        self.database = Database(settings.database, settings.timeout)
+        self.memory = Memory(settings.cache_size)
+        self.shared = None if settings.cache is None else SharedParents(settings.cache, settings.timeout)
+        self.opened = self.closed = False
+        self._tables: Tables = {}
+        self.lease_settled = False
+        self._lease: Lease | None = None
+        self._lease_wanted = asyncio.Event()
+        self._opening = asyncio.Lock()
+        # A context of its own: it outlives the request that happened to start it.
+        self._life = asyncio.create_task(self._live(), name="hauth", context=contextvars.Context())
+
+    async def open(self, on: Connection | None = None) -> None:
+        if on is not None:
+            # Not behind the lock, whose holder may be waiting for this very connection.
+            await self.verify(on)
+            return
+        try:
+            async with asyncio.timeout(self.settings.timeout), self._opening:
+                if not self.opened:
+                    await self.verify()
+        except TimeoutError:
+            raise Unavailable(TIMED_OUT) from None
+
+    async def verify(self, on: Connection | None = None) -> Installation:
+        sql, model = self.settings.sql, self.model
+        installation = await self.database.run(lambda connection: verify(connection, sql, model), on)
+        if not self.opened or installation.tables != self._tables:
+            self._tables = tables = installation.tables
+            self._lookup = Lookup(sql, model, tables, most_grants=self.settings.cache_size // 4)
+            self._resolver = Resolver(
+                self.memory, Fetcher(self.database, self._lookup, self.memory, self.shared)
+            )
+            self.listings = Listings(self.database, sql, model, tables)
+            self.opened = True
+        return installation
+
+    async def take_lease(self, patience: float) -> None:
+        """Only those who check take one, so a process that just writes holds nobody up."""
+        settings = self.settings
+        if not self._lease_wanted.is_set():
+            self._lease_wanted.set()
+            if settings.listen_dsn is None:
+                logger.warning(
+                    "Caching is off, and each check asks the database: a pool cannot lend the listening "
+                    "connection. Pass listen_dsn= to the Authorizer."
+                )
+            else:
+                parts = self.database, settings.sql, self.memory, self.shared, self.verify
+                self._lease = Lease(settings.listen_dsn, settings.lease, *parts)
+        if self._lease:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._lease.settled.wait(), patience)
+        self.lease_settled = True
+
+    async def close(self) -> None:
+        self.closed = True
+        if not self._life.cancelling():
+            self._life.cancel()
+        await asyncio.wait([self._life])
+        await self.database.close()
+
+    def status(self, connected: bool) -> Status:
+        memory = self.memory
+        return Status(
+            connected=connected,
+            lease_held=clock.now() < memory.trusted_until,
+            cached_objects=len(memory.parents.entries),
+            cached_subjects=len(memory.holders),
+            hits=memory.hits,
+            misses=memory.misses,
+            shared_hits=self.shared.hits if self.shared else 0,
+        )
+
+    def canonical(self, obj: object) -> tuple[str, str | None]:
+        """An object's entity, and its one spelling: None if the key's type cannot hold the id."""
+        entity, key = split_object(self.model, obj)
+        if entity == ROOT:
+            return ROOT, ROOT
+        text = key_text(self._tables[entity].key_type, key)
+        return entity, None if text is None else f"{entity}:{text}"
+
+    def well_formed(self, obj: object) -> str:
+        entity, name = self.canonical(obj)
+        if name is None:
+            raise InvalidInput(
+                f"{shown(obj)} cannot be an object: the key of {entity!r} is "
+                f"{self._tables[entity].key_type}. Write the id as the database prints it."
+            )
+        return name
+
+    def key(self, entity: str, key: object) -> Key:
+        return typed_key(self._tables[entity].key_type, self.well_formed((entity, key)).partition(":")[2])
+
+    async def view(
+        self,
+        user: Principal | None,
+        objects: Collection[str] = (),
+        scope: Scope = Scope.ON_PATHS,
+        started: float | None = None,
+    ) -> View:
+        timeout = self.settings.timeout
+        deadline = (started or clock.now()) + timeout
+        if not self.lease_settled:
+            await self.take_lease(min(timeout / 4, deadline - clock.now()))
+        return await self._resolver.view(user, objects, scope, deadline)
+
+    async def fresh_view(self, user: Principal | None, objects: Collection[str], scope: Scope) -> View:
+        return await self._resolver.view(
+            user, objects, scope, clock.now() + self.settings.timeout, cached=False
+        )
+
+    async def read(self, work: Callable[[Store], Awaitable[T]]) -> T:
+        return await self.database.snapshot(lambda connection: work(self._store(connection, None)))
+
+    async def write(
+        self,
+        work: Callable[[Store], Awaitable[T]],
+        actor: str | None,
+        connection: object = None,
+        timeout: float | None = None,
+    ) -> T:
+        on = None if connection is None else await driver_connection(connection)
+        if not self.opened:
+            await self.open(on)
+        result = await self.database.transact(lambda joined: work(self._store(joined, actor)), on, timeout)
+        if on is None or not on.is_in_transaction():
+            try:
+                # Even if nothing changed: this may be the retry of a call that failed just here.
+                await self.sync(on)
+            except Unavailable as error:
+                raise Unavailable(
+                    f"The change is saved, but workers may not honour it yet. Repeat the call. {error}"
+                ) from error
+        return result
+
+    async def sync(self, on: Connection | None = None) -> None:
+        await wait_for_workers(Register(self.database, self.settings.sql, on))
+
+    def _store(self, connection: Connection, actor: str | None) -> Store:
+        return Store(connection, self.settings.sql, self.model, self._lookup, actor)
+
+    async def _live(self) -> None:
+        try:
+            await self._lease_wanted.wait()
+            await (self._lease.keep() if self._lease else asyncio.Event().wait())
+        except asyncio.CancelledError:
+            if not self.closed:
+                # The loop is ending, and the tasks that held connections have gone with it.
+                self.closed = True
+                await self.database.close(wait=False)
+            raise
+
+
+class _Latest(threading.local):
+    """The cache that this thread used last. Its lease, not its loop, says whether it can be trusted."""
+
+    memory = Memory(0)
+
+
+class Runtimes:
+    """One authorizer's runtimes, made as event loops first use it."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._by_loop: dict[asyncio.AbstractEventLoop, Runtime] = {}
+        self.latest = _Latest()
+        _everyone.add(self)
+
+    def current(self) -> Runtime:
+        loop = asyncio.get_running_loop()
+        runtime = self._by_loop.get(loop)
+        if runtime is None or runtime.closed:
+            for other in list(self._by_loop):
+                if other.is_closed():
+                    self._by_loop.pop(other, None)
+            runtime = self._by_loop[loop] = Runtime(self._settings)
+        self.latest.memory = runtime.memory
+        return runtime
+
+    async def opened(self) -> Runtime:
+        runtime = self.current()
+        if not runtime.opened:
+            await runtime.open()
+        return runtime
+
+    def statuses(self) -> list[Status]:
+        """Without I/O, and from any thread."""
+        return [runtime.status(runtime.opened) for runtime in list(self._by_loop.values())]
+
+    async def close(self) -> None:
+        """Another loop's runtime is left to that loop, which may be in the middle of using it."""
+        self.latest.memory = _Latest.memory
+        if runtime := self._by_loop.pop(asyncio.get_running_loop(), None):
+            await runtime.close()
+
+    def forget_parent_process(self) -> None:
+        # Kept alive: collecting them would say goodbye on sockets that the parent still uses.
+        _inherited.extend(self._by_loop.values())
+        self._by_loop = {}
+        self.latest.memory = _Latest.memory
+
+
+_everyone: weakref.WeakSet[Runtimes] = weakref.WeakSet()
+_inherited: list[Runtime] = []
+
+
+def _after_fork() -> None:
+    for runtimes in _everyone:
+        runtimes.forget_parent_process()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
