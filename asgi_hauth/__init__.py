@@ -1,0 +1,51 @@
+"""Hierarchical, object-level authorization for ASGI apps."""
+
+from .annotations import authenticated, public, requires, while_allowed
+from .authorizer import Actor, Authorizer
+from .errors import (
+    ConfigurationError,
+    Conflict,
+    Denied,
+    HAuthError,
+    InvalidGrants,
+    InvalidInput,
+    NotFound,
+    NotInstalled,
+    Unavailable,
+)
+from .middleware import HAuthMiddleware, authorize, user_of
+from .model import Entity, Model
+from .records import Change, Explanation, Grant, Node, Page, Status
+from .subjects import EVERYONE, Group, Principal
+
+__all__ = [
+    "EVERYONE",
+    "Actor",
+    "Authorizer",
+    "Change",
+    "ConfigurationError",
+    "Conflict",
+    "Denied",
+    "Entity",
+    "Explanation",
+    "Grant",
+    "Group",
+    "HAuthError",
+    "HAuthMiddleware",
+    "InvalidGrants",
+    "InvalidInput",
+    "Model",
+    "Node",
+    "NotFound",
+    "NotInstalled",
+    "Page",
+    "Principal",
+    "Status",
+    "Unavailable",
+    "authenticated",
+    "authorize",
+    "public",
+    "requires",
+    "user_of",
+    "while_allowed",
+]

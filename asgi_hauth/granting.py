@@ -1,0 +1,154 @@
+"""Making and taking back grants, inside one transaction. `actor` is None for trusted code."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from datetime import UTC, datetime
+from itertools import islice
+from typing import NamedTuple
+
+from .delegation import Authority, lock_authority, unbacked
+from .errors import Denied, HAuthError, InvalidInput, NotFound, shown, unknown
+from .model import ROOT
+from .postgres.store import GrantKey, Store, StoredGrant
+from .subjects import USER_PREFIX, Principal
+
+CHUNK = 5000
+
+
+class Wanted(NamedTuple):
+    key: GrantKey
+    expires: datetime | None
+
+
+def aware(moment: object, what: str) -> datetime | None:
+    if moment is None:
+        return None
+    if not isinstance(moment, datetime) or moment.utcoffset() is None:
+        raise InvalidInput(
+            f"{what} must be a datetime with a time zone, such as datetime.now(UTC), not {shown(moment)}."
+        )
+    if not 1 < moment.year < 9999:
+        raise InvalidInput(f"{what} must lie before the year 9999. For no limit, pass None.")
+    return moment.astimezone(UTC)
+
+
+async def vet(
+    store: Store, actor: Principal | None, wanted: Mapping[int, Wanted]
+) -> tuple[dict[int, HAuthError], Authority | None]:
+    """What is wrong with each grant. Locks all that the others rest on."""
+    objects = {obj for (_, _, obj), _ in wanted.values()}
+    names = {role for (_, role, _), _ in wanted.values()}
+    # The rows first, in the order in which a delete and its trigger take them.
+    existing = await store.lock_rows(objects)
+    authority = await lock_authority(store, actor, objects, names) if actor else None
+    roles = (await store.share_roles(names)).actions
+    all_roles = roles if names <= roles.keys() else (await store.roles()).actions
+    unknown_roles = {name: unknown("role", name, all_roles) for name in names - roles.keys()}
+    now = (await store.moment())[0] if any(expires for _, expires in wanted.values()) else None
+
+    problems: dict[int, HAuthError] = {}
+    first: dict[GrantKey, datetime | None] = {}
+    for index, (key, expires) in wanted.items():
+        subject, role, obj = key
+        try:
+            if role in unknown_roles:
+                raise InvalidInput(unknown_roles[role])
+            if now and expires and expires <= now:
+                raise InvalidInput(
+                    f"expires is in the past: {expires.isoformat()}. To end a grant, revoke it."
+                )
+            if actor and authority:
+                # Before existence, which only those with authority on root may learn.
+                authority.require_until("grant", role, obj, expires)
+                if subject == USER_PREFIX + actor.id:
+                    raise Denied("Nobody can grant to themselves. Ask someone else who holds 'grant' there.")
+            if obj not in existing:
+                raise NotFound(
+                    f"{obj!r} does not exist. If it is new and not yet committed, pass its transaction's "
+                    "connection as connection=."
+                )
+            if first.setdefault(key, expires) != expires:
+                raise InvalidInput("The same grant is listed earlier with another expiry. Keep one of them.")
+        except HAuthError as error:
+            problems[index] = error
+    return problems, authority
+
+
+async def make(
+    store: Store,
+    actor: Principal | None,
+    authority: Authority | None,
+    grants: Iterable[Wanted],
+    progress: Callable[[int], object] | None = None,
+) -> int:
+    """Makes vetted grants. Returns how many were new or got a new expiry."""
+    changed = done = 0
+    # In one order, so that two batches cannot each wait for the other.
+    remaining = iter(sorted(grants, key=lambda wanted: wanted.key))
+    while chunk := list(islice(remaining, 1 if authority else CHUNK)):
+        lineage: list[str] = []
+        if actor and authority:
+            lineage = sorted({actor.id, *authority.lineage(*chunk[0].key[1:])})
+        pending = dict(chunk)
+        while pending:
+            made = await store.insert_grants(pending, lineage)
+            changed += len(made)
+            pending = {key: expires for key, expires in pending.items() if key not in made}
+            replaced = []
+            # One that has gone since the insert stays pending.
+            for old in await store.lock_grants(pending) if pending else ():
+                if old.expires == pending[old.key]:
+                    del pending[old.key]
+                else:
+                    replaced.append(old)
+            await _take_back(store, authority, replaced)
+        done += len(chunk)
+        if progress:
+            progress(done)
+    return changed
+
+
+async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
+    _, role, obj = key
+    authority = None
+    if actor:
+        await store.lock_rows([obj])
+        if obj != ROOT:
+            # Two peers who revoke each other would otherwise deadlock.
+            await store.take_turn(obj)
+        authority = await lock_authority(store, actor, [obj], [role])
+        authority.require("revoke", role, obj)
+    found = await store.lock_grants([key])
+    await _take_back(store, authority, found)
+    if not found:
+        roles = await store.roles()
+        if role not in roles.actions and role not in roles.foreign:
+            raise InvalidInput(unknown("role", role, roles.actions))
+        if (await store.moment())[1]:
+            await store.rehearse(lambda: store.insert_grants({key: None}))
+    return bool(found)
+
+
+async def remove_user(store: Store, user: str, cascade: bool) -> list[StoredGrant]:
+    # Their own authority goes first, which waits for whatever they are handing out right now.
+    removed = await store.lock_grants_of(USER_PREFIX + user)
+    await store.delete_grants([grant.id for grant in removed])
+    await store.delete_memberships(USER_PREFIX + user)
+    # Again until nothing is left: someone down the chain may have been granting while we waited.
+    while cascade:
+        descended = await store.lock_grants_descended_from(user)
+        fallen = [grant for grant in descended if grant.author == user]
+        fallen = fallen or await unbacked(store, descended, doubted=True)
+        if not fallen:
+            break
+        await store.delete_grants([grant.id for grant in fallen])
+        removed += fallen
+    return removed
+
+
+async def _take_back(store: Store, authority: Authority | None, grants: list[StoredGrant]) -> None:
+    if authority:
+        for grant in grants:
+            authority.require_until("revoke", grant.role, grant.object, grant.expires)
+    await store.delete_grants([grant.id for grant in grants])

@@ -1,0 +1,248 @@
+"""The calls that change grants, roles and groups, for trusted code and for a user alike."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from datetime import datetime
+from typing import Any, Final, TypeVar
+
+from . import granting
+from .delegation import chains, has_administrator, lock_authority, require_fresh_reads
+from .errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
+from .granting import Wanted, aware
+from .model import ROOT, role_name
+from .objects import Object, split_object
+from .oversight import Oversight
+from .postgres.store import Store
+from .records import Grant, batch_of
+from .runtime import Runtime
+from .subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
+
+T = TypeVar("T")
+
+MAX_GRANTS_AT_ONCE: Final = 1_000_000
+_SECONDS_PER_GRANT: Final = 0.01  # on top of `timeout`, in a batch
+_SWEEP_SECONDS: Final = 60.0  # on top of `timeout`, for a call that may remove any number of grants
+
+
+class _Rehearsed(Exception):
+    """Rolls a dry run back."""
+
+    def __init__(self, changed: int) -> None:
+        self.changed = changed
+
+
+class Management(Oversight):
+    """Every write takes `connection=`, and then joins the caller's transaction.
+
+    Without one, it returns once every worker honours it. With one, commit and then call `sync()`.
+    """
+
+    async def grant(
+        self,
+        subject: Subject,
+        role: str,
+        obj: Object,
+        *,
+        expires: datetime | None = None,
+        connection: Any = None,
+    ) -> bool:
+        """Gives the subject a role on the object and all below it. False if it was so already."""
+        runtime = self._runtimes.current()
+
+        async def work(store: Store) -> bool:
+            wanted = _wanted(runtime, subject, role, obj, expires)
+            problems, authority = await granting.vet(store, self._actor, {0: wanted})
+            if problems:
+                raise problems[0]
+            return bool(await granting.make(store, self._actor, authority, [wanted]))
+
+        return await self._write(runtime, work, connection, on_root=self._is_root(obj))
+
+    async def grant_many(
+        self,
+        grants: Iterable[Sequence[Any]],
+        *,
+        dry_run: bool = False,
+        progress: Callable[[int], object] | None = None,
+        connection: Any = None,
+    ) -> int:
+        """Makes all of the `(subject, role, obj)` or `(subject, role, obj, expires)` grants, or none.
+
+        Returns how many changed something. `InvalidGrants` names every one that is wrong, and
+        `progress` is called with the number done so far.
+        """
+        runtime = self._runtimes.current()
+        rows = batch_of(grants, MAX_GRANTS_AT_ONCE)
+
+        async def work(store: Store) -> int:
+            wanted, malformed = {}, dict[int, HAuthError]()
+            for index, row in enumerate(rows):
+                try:
+                    if not isinstance(row, tuple | list) or len(row) not in (3, 4):
+                        raise InvalidInput(f"A grant is (subject, role, obj[, expires]), not {shown(row)}.")
+                    wanted[index] = _wanted(runtime, *row)
+                except InvalidInput as error:
+                    malformed[index] = error
+            problems, authority = await granting.vet(store, self._actor, wanted)
+            if denied := next((error for error in problems.values() if isinstance(error, Denied)), None):
+                raise denied
+            if problems or malformed:
+                raise InvalidGrants({index: str(error) for index, error in (problems | malformed).items()})
+            changed = await granting.make(store, self._actor, authority, wanted.values(), progress)
+            if dry_run:
+                raise _Rehearsed(changed)
+            return changed
+
+        try:
+            extra = len(rows) * _SECONDS_PER_GRANT
+            return await self._write(runtime, work, connection, on_root=True, extra_seconds=extra)
+        except _Rehearsed as rehearsed:
+            return rehearsed.changed
+
+    async def revoke(self, subject: Subject, role: str, obj: Object, *, connection: Any = None) -> bool:
+        """Takes that grant back. False if there was none."""
+        runtime = self._runtimes.current()
+
+        async def work(store: Store) -> bool:
+            return await granting.revoke(store, self._actor, _wanted(runtime, subject, role, obj).key)
+
+        return await self._write(runtime, work, connection, on_root=self._is_root(obj))
+
+    async def remove_user(self, user: User, *, cascade: bool = False, connection: Any = None) -> list[Grant]:
+        """Removes a leaver's grants and memberships, and returns the grants.
+
+        With `cascade`, also what they handed out, and what was handed on from that and has nothing
+        else to rest on.
+        """
+        leaver = user_id(user)
+
+        async def work(store: Store) -> list[Grant]:
+            await require_fresh_reads(store)
+            return [grant.record() for grant in await granting.remove_user(store, leaver, cascade)]
+
+        return await self._administer(work, connection, _SWEEP_SECONDS if cascade else 0)
+
+    async def set_role(self, name: str, actions: Iterable[str], *, connection: Any = None) -> bool:
+        """Creates a run-time role, or replaces its actions. False if it was so already."""
+        name = role_name(name)
+        wanted = sorted(self.model.role_actions(name, actions))
+
+        async def work(store: Store) -> bool:
+            while (stored := await self._lock_run_time_role(store, name)) is None:
+                if await store.insert_role(name, wanted):
+                    return True
+            if stored != wanted:
+                await store.update_role(name, wanted, before=stored)
+            return stored != wanted
+
+        return await self._administer(work, connection)
+
+    async def delete_role(self, name: str, *, drop_grants: bool = False, connection: Any = None) -> None:
+        """Deletes a run-time role. One that is still granted needs `drop_grants`."""
+        name = role_name(name)
+
+        async def work(store: Store) -> None:
+            if await self._lock_run_time_role(store, name) is None:
+                raise InvalidInput(unknown("role", name, (await store.roles()).actions))
+            granted = await store.grant_ids_of_role(name)
+            if granted and not drop_grants:
+                raise Conflict(
+                    f"Role {name!r} still has {len(granted)} grant(s). Revoke them, or pass drop_grants=True."
+                )
+            await store.delete_grants(granted)
+            await store.delete_role(name)
+
+        await self._administer(work, connection, _SWEEP_SECONDS if drop_grants else 0)
+
+    async def add_member(self, group: Group, member: User | Group, *, connection: Any = None) -> bool:
+        """Puts a user or another group in the group. False if it was there already."""
+        outer, inner = group_tag(group), _member_tag(member)
+
+        async def work(store: Store) -> bool:
+            if isinstance(member, Group):
+                # One at a time, or two additions could close a cycle between them.
+                await store.take_turn(ROOT)
+                if inner in chains([outer], await store.memberships_above([outer])):
+                    raise Conflict(
+                        f"Group {member.name!r} cannot join {group.name!r}: it would then contain itself."
+                    )
+            return await store.insert_membership(inner, outer)
+
+        return await self._administer(work, connection)
+
+    async def remove_member(self, group: Group, member: User | Group, *, connection: Any = None) -> bool:
+        """Takes a direct member out of the group. False if it was not one."""
+        outer, inner = group_tag(group), _member_tag(member)
+
+        async def work(store: Store) -> bool:
+            removed = await store.delete_memberships(inner, outer)
+            if not removed and (await store.moment())[1]:
+                await store.rehearse(lambda: store.insert_membership(inner, outer))
+            return removed
+
+        return await self._administer(work, connection)
+
+    async def sync(self) -> None:
+        """Returns once every worker honours all that was committed before the call."""
+        await (await self._runtimes.opened()).sync()
+
+    def _is_root(self, obj: Object) -> bool:
+        return split_object(self.model, obj)[0] == ROOT
+
+    async def _lock_run_time_role(self, store: Store, name: str) -> list[str] | None:
+        stored = await store.lock_role(name)
+        if name in self.model.roles:
+            raise Conflict(f"Role {name!r} is fixed in code. Change it in the Model, or use another name.")
+        if stored and stored[0]:
+            raise Conflict(
+                f"Role {name!r} is fixed in another version of the model. Use another name, or, once that "
+                "version is gone, drop the role and its grants with install(prune=True)."
+            )
+        return stored[1] if stored else None
+
+    async def _administer(
+        self, work: Callable[[Store], Awaitable[T]], connection: Any, extra_seconds: float = 0
+    ) -> T:
+        async def as_administrator(store: Store) -> T:
+            if self._actor:
+                (await lock_authority(store, self._actor, [ROOT])).require_administrator()
+            return await work(store)
+
+        return await self._write(self._runtimes.current(), as_administrator, connection, True, extra_seconds)
+
+    async def _write(
+        self,
+        runtime: Runtime,
+        work: Callable[[Store], Awaitable[T]],
+        connection: Any,
+        on_root: bool,
+        extra_seconds: float = 0,
+    ) -> T:
+        """`on_root` is for a write that might remove an administrator."""
+        actor, timeout = self._actor, runtime.settings.timeout + extra_seconds
+        if actor is None:
+            return await runtime.write(work, None, connection, timeout)
+
+        async def guarded(store: Store) -> T:
+            await require_fresh_reads(store)
+            if not on_root:
+                return await work(store)
+            await store.take_turn(ROOT)
+            had_one = await has_administrator(store, actor)
+            result = await work(store)
+            if had_one and not await has_administrator(store, actor):
+                raise Denied("This would leave nobody with 'administer' on root. Appoint another first.")
+            return result
+
+        return await runtime.write(guarded, actor.id, connection, timeout)
+
+
+def _wanted(runtime: Runtime, subject: object, role: object, obj: object, expires: object = None) -> Wanted:
+    return Wanted((tag_of(subject), role_name(role), runtime.well_formed(obj)), aware(expires, "expires"))
+
+
+def _member_tag(member: object) -> str:
+    if member is EVERYONE:
+        raise InvalidInput("EVERYONE cannot be a member of a group. Grant to EVERYONE directly.")
+    return tag_of(member)

@@ -1,0 +1,100 @@
+"""OpenTelemetry spans and metrics. Needs the `otel` extra; until `instrument` is called, nothing runs."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from typing import Any
+
+from opentelemetry import metrics, trace
+
+from .authorizer import Actor, Authorizer
+from .errors import ConfigurationError
+from .subjects import User
+
+__all__ = ["instrument"]
+
+_QUESTIONS = ("check", "check_many", "actions_many", "objects", "users", "where")
+_WRITES = (
+    "grant",
+    "grant_many",
+    "revoke",
+    "remove_user",
+    "set_role",
+    "delete_role",
+    "add_member",
+    "remove_member",
+    "sync",
+)
+_BUCKETS = (0.00001, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.05, 0.25, 1.0, 2.5)
+
+
+def instrument(
+    authorizer: Authorizer,
+    *,
+    tracer_provider: trace.TracerProvider | None = None,
+    meter_provider: metrics.MeterProvider | None = None,
+) -> None:
+    """Wraps this authorizer's calls, using the global providers unless others are given."""
+    if "check" in vars(authorizer):
+        raise ConfigurationError("This authorizer is instrumented already. Call instrument() once.")
+    tracer = trace.get_tracer("asgi_hauth", tracer_provider=tracer_provider)
+    meter = metrics.get_meter("asgi_hauth", meter_provider=meter_provider)
+    duration = meter.create_histogram(
+        "hauth.call.duration", "s", "Time taken by a call", explicit_bucket_boundaries_advisory=_BUCKETS
+    )
+
+    def traced(name: str, call: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
+        @functools.wraps(call)
+        async def wrapper(*args: Any, **kwargs: Any) -> Any:
+            started, outcome = time.perf_counter(), "ok"
+            # Errors by type alone: their messages name users and objects.
+            with tracer.start_as_current_span(
+                f"hauth.{name}", record_exception=False, set_status_on_exception=False
+            ) as span:
+                try:
+                    result = await call(*args, **kwargs)
+                    if name == "check":
+                        outcome = "allowed" if result else "denied"
+                        span.set_attribute("hauth.action", args[1] if len(args) > 1 else kwargs["action"])
+                    return result
+                except BaseException as error:
+                    outcome = type(error).__name__
+                    span.set_status(trace.StatusCode.ERROR, outcome)
+                    raise
+                finally:
+                    span.set_attribute("hauth.outcome", outcome)
+                    duration.record(
+                        time.perf_counter() - started, {"hauth.call": name, "hauth.outcome": outcome}
+                    )
+
+        return wrapper
+
+    def wrap(target: object, names: Iterable[str]) -> None:
+        for name in names:
+            setattr(target, name, traced(name, getattr(target, name)))
+
+    def acting_as(user: User) -> Actor:
+        actor = type(authorizer).acting_as(authorizer, user)
+        wrap(actor, _WRITES)
+        return actor
+
+    wrap(authorizer, (*_QUESTIONS, *_WRITES))
+    vars(authorizer)["acting_as"] = acting_as
+    _observe(authorizer, meter)
+
+
+def _observe(authorizer: Authorizer, meter: metrics.Meter) -> None:
+    def total(field: str) -> list[Callable[[metrics.CallbackOptions], Iterable[metrics.Observation]]]:
+        def callback(options: metrics.CallbackOptions) -> Iterable[metrics.Observation]:
+            yield metrics.Observation(
+                sum(getattr(status, field) for status in authorizer._runtimes.statuses())
+            )
+
+        return [callback]
+
+    meter.create_observable_counter("hauth.cache.hits", total("hits"), description="Answers from the cache")
+    meter.create_observable_counter("hauth.cache.misses", total("misses"), description="Lookups past it")
+    meter.create_observable_gauge("hauth.cache.size", total("cache_size"), description="Cached entries")
+    meter.create_observable_gauge("hauth.lease.held", total("lease_held"), description="1 while caching")

@@ -1,0 +1,75 @@
+import os
+from urllib.parse import urlsplit
+
+import pytest
+
+from asgi_hauth import Authorizer
+from asgi_hauth.demo.postgres import EmbeddedPostgres
+
+from . import company
+from .databases import connected, dsn_for, fresh_database
+
+
+@pytest.fixture(scope="session")
+def server_dsn():
+    """A superuser's DSN, used only to make databases and roles."""
+    if given := os.environ.get("HAUTH_TEST_DSN"):
+        yield given
+    else:
+        with EmbeddedPostgres(fsync="off", max_connections="300") as server:
+            yield server.dsn()
+
+
+@pytest.fixture
+async def dsn(server_dsn):
+    async with fresh_database(server_dsn) as dsn:
+        yield dsn
+
+
+@pytest.fixture
+async def db(dsn):
+    async with connected(dsn) as connection:
+        yield connection
+
+
+@pytest.fixture
+async def other_db(dsn):
+    """A second connection, for races."""
+    async with connected(dsn) as connection:
+        yield connection
+
+
+@pytest.fixture
+async def superuser(server_dsn, dsn):
+    async with connected(dsn_for(server_dsn, urlsplit(dsn).path[1:])) as connection:
+        yield connection
+
+
+@pytest.fixture
+async def authorizers(dsn):
+    """Makes authorizers on the test's database, and closes them afterwards."""
+    made = []
+
+    def make(model=company.MODEL, database=dsn, **options):
+        # Patient by default, so that a busy machine fails no test.
+        made.append(Authorizer(model, database, **{"timeout": 10, **options}))
+        return made[-1]
+
+    yield make
+    for authorizer in made:
+        await authorizer.close()
+
+
+@pytest.fixture
+async def authz(db, authorizers):
+    await db.execute(company.TABLES)
+    authorizer = authorizers()
+    await authorizer.install()
+    return authorizer
+
+
+def pytest_sessionfinish(session):
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("HAUTH_TEST_NO_SKIP") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nHAUTH_TEST_NO_SKIP is set, and tests were skipped.")
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
