@@ -1,0 +1,99 @@
+"""The annotations that say who may reach an endpoint. They leave a mark on it and change nothing else."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Final, TypeVar
+
+from .errors import ConfigurationError, shown
+
+_Target = TypeVar("_Target")
+
+# Before 0.137, FastAPI copies an included router's routes and forgets the router, marks and all.
+flattened_routers: Final[list[Any]] = []
+
+
+class Annotation:
+    """Marks a function, class, route, router or app. Also the value of a rule."""
+
+    def __call__(self, target: _Target, /) -> _Target:
+        holder = target.__func__ if isinstance(target, staticmethod | classmethod) else target
+        # One attribute each, so that marks add up where a decorator merges two `__dict__`s.
+        name = f"_hauth {self}"
+        try:
+            setattr(holder, name, self)
+        except (AttributeError, TypeError):
+            if (options := _slotted_options(holder)) is None:
+                raise ConfigurationError(
+                    f"{self} cannot mark {shown(target)}, which takes no attributes. "
+                    "Annotate the function where it is defined, or give its path a rule."
+                ) from None
+            options[name] = self
+        if _is_flattened_router(holder) and not any(router is holder for router in flattened_routers):
+            flattened_routers.append(holder)
+        return target
+
+
+@dataclass(frozen=True, repr=False)
+class Requires(Annotation):
+    entity: str
+    action: str
+    param: str | None
+    nested: bool
+
+    def __repr__(self) -> str:
+        param = "" if self.param is None else f', param="{self.param}"'
+        return f'requires("{self.entity}", "{self.action}"{param}{"" if self.nested else ", nested=False"})'
+
+
+@dataclass(frozen=True, repr=False)
+class Flag(Annotation):
+    name: str
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def requires(entity: str, action: str, *, param: str | None = None, nested: bool = True) -> Annotation:
+    """Let in users who hold the action on the object that the path names.
+
+    The object's id is the path parameter `param`, else `<entity>_id`, else a lone `id`.
+    With `nested=False`, the objects in the path need not lie under one another.
+    """
+    if not (isinstance(entity, str) and isinstance(action, str) and isinstance(param, str | None)):
+        raise ConfigurationError(
+            'requires takes names, as in requires("warehouse", "view", param="wid"), '
+            f"not {shown((entity, action, param))}."
+        )
+    if not isinstance(nested, bool):
+        raise ConfigurationError(f"nested is True or False, not {shown(nested)}.")
+    return Requires(str.__str__(entity), str.__str__(action), param and str.__str__(param), nested)
+
+
+authenticated: Final[Annotation] = Flag("authenticated")
+"""Let in any identified user."""
+
+public: Final[Annotation] = Flag("public")
+"""Let in anyone."""
+
+while_allowed: Final[Annotation] = Flag("while_allowed")
+"""End a WebSocket or a streamed response when its user loses the access that let it in."""
+
+
+def marks_on(target: object) -> tuple[Annotation, ...]:
+    """The annotations on this very object, without those that it inherits."""
+    try:
+        held = vars(target)
+    except TypeError:
+        held = _slotted_options(target) or {}
+    return tuple(mark for name, mark in held.items() if isinstance(name, str) and name.startswith("_hauth "))
+
+
+def _slotted_options(target: object) -> dict[str, Any] | None:
+    """Litestar's routers have slots, and keep what others attach to them in `opt`."""
+    options = getattr(target, "opt", None)
+    return options if isinstance(options, dict) else None
+
+
+def _is_flattened_router(target: object) -> bool:
+    return hasattr(target, "route_class") and not hasattr(target, "_routes_version")

@@ -1,0 +1,99 @@
+"""What a framework's module reports about an app: its endpoints, and the one that a request will reach."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Final, TypeAlias
+
+from starlette.middleware.cors import CORSMiddleware
+from starlette.types import Scope
+
+from ..annotations import Annotation
+
+if TYPE_CHECKING:
+    from .plans import Plan
+    from .policy import Policy
+
+# Not a token, so that no HTTP request can send it as its method.
+WEBSOCKET: Final = "(websocket)"
+# Stands for all the HTTP methods that nothing names.
+OTHER_METHOD: Final = "(other)"
+ANYTHING: Final = "/{path:path}"
+
+Layer: TypeAlias = tuple[Annotation, ...]
+Converter: TypeAlias = Callable[[Any], object]
+
+
+@dataclass(eq=False, slots=True)
+class Endpoint:
+    """Code that a request can reach, at one path."""
+
+    name: str
+    path: str
+    """In the syntax of rules."""
+    methods: frozenset[str] | None
+    """None for every HTTP method and, where the endpoint is opaque, WebSockets too."""
+    params: tuple[str, ...] = ()
+    """Outermost first; a name that repeats is listed each time."""
+    layers: tuple[Layer, ...] = ()
+    """The marks on it and on all that holds it, nearest first."""
+    host: str = ""
+    opaque: bool = False
+    """An app that reads the rest of the path in a way that we cannot see."""
+    exact: bool = True
+    """False where `path` only approximates the framework's own pattern."""
+    optional: bool = False
+    """May have no guard without failing start-up. It is then closed."""
+    converters: Mapping[str, tuple[Converter, ...]] = field(default_factory=dict)
+    """What the framework does to a parameter after routing."""
+    elsewhere: frozenset[str] = frozenset()
+    """The handler's arguments that the client supplies outside the path."""
+    cors: CORSMiddleware | None = None
+    """The CORS middleware between its router and it."""
+    behind_wrapper: bool = False
+    """Reached through a wrapper that may serve requests itself."""
+    problem: str | None = None
+
+    # The policy's notes, kept here to be reached without a look-up and dropped with the endpoint.
+    plan: Plan | None = field(default=None, init=False, repr=False)
+    ruled: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def label(self) -> str:
+        return f"{' '.join(method_names(self.methods))} {self.host}{self.path}".lstrip()
+
+
+# The endpoint, its parameters as the router converts them, and the readings of what `path` leaves open:
+# for an opaque endpoint, the rest of the path (none if it is ambiguous); for an inexact one, all of it.
+Found: TypeAlias = tuple[Endpoint, Mapping[str, Any], tuple[str, ...]]
+Trail: TypeAlias = list[tuple[Any, ...]]
+
+
+class Reader(ABC):
+    """Asks one app's router which endpoint a request will reach."""
+
+    app: Any
+    has_checkpoint = False
+    """Whether the answer is confirmed inside the app, after its other middleware."""
+
+    @abstractmethod
+    def endpoints(self) -> Iterable[Endpoint]: ...
+
+    @abstractmethod
+    def find(self, scope: Scope, trail: Trail) -> Found | None:
+        """None where the framework answers by itself. `trail` takes notes for the checkpoint."""
+
+    def attach(self, policy: Policy) -> None:  # noqa: B027
+        """Hook into the app, once, before it serves."""
+
+
+def method_of(scope: Scope) -> str:
+    method: str = scope["method"] if scope["type"] == "http" else WEBSOCKET
+    return method
+
+
+def method_names(methods: Iterable[str] | None) -> tuple[str, ...]:
+    """Methods as rules and reports spell them."""
+    names = {"WEBSOCKET" if method == WEBSOCKET else method for method in methods or ()}
+    return tuple(sorted(names - {OTHER_METHOD} - ({"HEAD"} if "GET" in names else set())))

@@ -1,0 +1,57 @@
+"""From what `identify` returns to a user, or to none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+from uuid import UUID
+
+from starlette.authentication import SimpleUser
+from starlette.requests import HTTPConnection
+
+from ..errors import ConfigurationError, InvalidInput
+from ..subjects import Principal, User, user_id
+from .refusals import logger
+
+Identify: TypeAlias = Callable[[HTTPConnection], object]
+
+
+def user_in_scope(connection: HTTPConnection) -> object:
+    return connection.scope.get("user")
+
+
+def as_user(value: Any) -> User | None:
+    if value is None:
+        return None
+    if not _is_user(value):
+        signed_in = getattr(value, "is_authenticated", None)
+        if signed_in is False:
+            return None
+        identity = _identity(value) if signed_in is True else None
+        if not _is_user(identity):
+            raise ConfigurationError(
+                f"The user of this request is a {type(value).__name__}, which names nobody. Have identify= "
+                "return a string, an int, a UUID, a Principal or None, or an object with "
+                "is_authenticated (a bool) and identity."
+            )
+        value = identity
+    try:
+        user_id(value)
+    except InvalidInput as error:
+        # The client may have chosen the id, so this is no fault of the app's.
+        logger.info("Treating the request as having no user. %s", error)
+        return None
+    user: User = value
+    return user
+
+
+def _is_user(value: object) -> bool:
+    return isinstance(value, str | int | UUID | Principal) and not isinstance(value, bool)
+
+
+def _identity(user: Any) -> object:
+    try:
+        return getattr(user, "identity", None)
+    except NotImplementedError:
+        # Older releases of Starlette leave it out of SimpleUser.
+        return user.username if isinstance(user, SimpleUser) else None

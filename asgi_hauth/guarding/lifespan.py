@@ -1,0 +1,65 @@
+"""Adds our start-up and shutdown around the app's own, whether or not the app speaks the protocol."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TypeAlias
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from ..errors import HAuthError
+
+Step: TypeAlias = Callable[[], Awaitable[None]]
+
+
+class Lifespan:
+    def __init__(self, start: Step, stop: Step, receive: Receive, send: Send) -> None:
+        self._start, self._stop = start, stop
+        self._receive, self._send = receive, send
+        self._received: list[str] = []
+        self._answered: list[str] = []
+        self._failure: Exception | None = None
+
+    async def run(self, app: ASGIApp, scope: Scope) -> None:
+        try:
+            await app(scope, self._app_receive, self._app_send)
+        except Exception:
+            # To raise before reading anything is how an app says that it has no lifespan.
+            if self._received and not self._failure:
+                await self._stop()
+                raise
+        if not self._answered:
+            if not self._received:
+                await self._app_receive()
+            await self._app_send({"type": "lifespan.startup.complete"})
+        if self._failure:
+            await self._stop()
+            known = isinstance(self._failure, HAuthError)
+            message = str(self._failure) if known else repr(self._failure)
+            # Some servers raise from this call, and ours is the error that says what to do.
+            with suppress(Exception):
+                await self._send({"type": "lifespan.startup.failed", "message": message})
+            raise self._failure
+        if self._answered == ["lifespan.startup.complete"]:
+            if "lifespan.shutdown" not in self._received:
+                await self._app_receive()
+            await self._app_send({"type": "lifespan.shutdown.complete"})
+
+    async def _app_receive(self) -> Message:
+        # The app did start, so it gets an orderly shutdown before the server hears of our failure.
+        message = {"type": "lifespan.shutdown"} if self._failure else await self._receive()
+        self._received.append(message["type"])
+        return message
+
+    async def _app_send(self, message: Message) -> None:
+        self._answered.append(message["type"])
+        if message["type"] != "lifespan.startup.complete":
+            await self._stop()
+        else:
+            try:
+                await self._start()
+            except Exception as error:
+                self._failure = error
+        if not self._failure:
+            await self._send(message)

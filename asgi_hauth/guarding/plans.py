@@ -1,0 +1,231 @@
+"""Turns the annotations on an endpoint, and a rule, into the checks that each request must pass."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any, Final, NamedTuple
+from uuid import UUID
+
+from ..annotations import Annotation, Requires, authenticated, public, while_allowed
+from ..errors import Denied, InvalidInput, shown
+from ..model import ADMINISTER, ROOT, Model
+from ..objects import Object
+from .endpoints import Converter, Endpoint
+from .rules import Rule
+from .templates import Template
+
+UNGUARDED: Final = "has no annotation and no rule."
+# Sets a parameter that only the rule has apart from the route's own.
+RULE_PARAM: Final = "rule:"
+
+_RULE_CONVERTERS: Final[Mapping[str, tuple[Converter, ...]]] = {"int": (int,), "uuid": (UUID,)}
+
+
+class Check(NamedTuple):
+    action: str
+    entity: str
+    param: str | None
+
+
+@dataclass(slots=True)
+class Demand:
+    """What one request must satisfy, beyond having a user."""
+
+    checks: list[tuple[str, Object]] = field(default_factory=list)
+    """Actions and objects."""
+    nestings: list[tuple[str, str]] = field(default_factory=list)
+    """Each an outer and an inner object."""
+    root_actions: list[str] = field(default_factory=list)
+    """What takes the place of a nesting that names a missing row."""
+    watched: bool = False
+
+
+class _Unclear(Exception):
+    """Continues the sentence that begins with the endpoint."""
+
+
+class Plan:
+    """What guards one endpoint under one rule, or under none. With a `problem`, it lets nobody in."""
+
+    def __init__(self, model: Model, endpoint: Endpoint, rule: Rule | None) -> None:
+        self._model, self._endpoint, self._rule = model, endpoint, rule
+        layers = (*endpoint.layers, rule.marks if rule else ())
+        marks = list(dict.fromkeys(mark for layer in layers for mark in layer))
+        required = [mark for mark in marks if isinstance(mark, Requires)]
+        levels = [level for layer in layers for level in (authenticated, public) if level in layer]
+        self.watched = while_allowed in marks
+        self.guards: list[Annotation] = [*(required or levels[:1]), *[while_allowed] * self.watched]
+        self.is_public = not required and levels[:1] == [public]
+        self.problem = endpoint.problem or (None if required or levels else UNGUARDED)
+        if self.is_public and self.watched:
+            self.problem = "is public, so while_allowed has no access to watch. Mark it @authenticated."
+
+        self._converters = dict(endpoint.converters)
+        self.rule_params = self._align(rule) if rule else {}
+        self._entities: dict[str, list[str]] = {}
+        self._checks: list[Check] = []
+        self._nestings: list[tuple[tuple[str, str], tuple[str, str]]] = []
+        self._root_actions: list[str] = []
+        try:
+            self._resolve(required)
+        except _Unclear as unclear:
+            self.problem = self.problem or str(unclear)
+
+        self.checked = {check.param for check in self._checks if check.param}
+        self.checked |= {param for pair in self._nestings for _, param in pair}
+        self.reads_rule = any(param.startswith(RULE_PARAM) for param in self.checked)
+        self.is_public = self.is_public and not self.problem
+        # The common case, which the middleware runs without building a Demand.
+        self.lone: tuple[str, str, str] | None = None
+        if len(self._checks) == 1 and not (self.problem or self._nestings or self.watched):
+            action, entity, param = self._checks[0]
+            if param and not self._converters.get(param):
+                self.lone = action, f"{entity}:", param
+
+    def add_to(self, demand: Demand, params: Mapping[str, Any], captured: tuple[str, ...] = ()) -> None:
+        """`captured` holds the text of each of the rule's parameters."""
+        if self.reads_rule and self._rule:
+            names = (RULE_PARAM + name for name in self._rule.template.names)
+            params = {**params, **dict(zip(names, captured, strict=True))}
+        ids = {param: self._ids(param, params.get(param)) for param in self.checked}
+        for action, entity, param in self._checks:
+            demand.checks += [(action, f"{entity}:{id}") for id in ids[param]] if param else [(action, ROOT)]
+        for (outer, outer_param), (inner, inner_param) in self._nestings:
+            demand.nestings += [
+                (f"{outer}:{above}", f"{inner}:{below}")
+                for above in ids[outer_param]
+                for below in ids[inner_param]
+            ]
+        demand.root_actions += self._root_actions
+        demand.watched |= self.watched
+
+    def _ids(self, param: str, value: object) -> list[str]:
+        """Every id that the app's code could take the value for: before conversion, and after each."""
+        ids = [_id_text(value)]
+        for convert in self._converters.get(param, ()):
+            try:
+                converted = convert(value)
+            except Exception:
+                # An app that we cannot see into may be more lenient. A known framework runs no handler.
+                if param.startswith(RULE_PARAM):
+                    raise Denied(f"{shown(value)} is not an id of the kind that the rule names") from None
+                continue
+            if str(converted) != ids[0] and (text := _id_text(converted)) not in ids:
+                ids.append(text)
+        if ids[0].endswith("/") and param.startswith(RULE_PARAM):
+            raise Denied("an id that ends in a slash can be read in two ways")
+        return ids
+
+    def _align(self, rule: Rule) -> dict[str, str | None]:
+        """Maps the rule's parameters to the route's. None marks one that cuts across the route's."""
+        keys: dict[str, str | None] = {name: RULE_PARAM + name for name in rule.template.names}
+        route = Template(self._endpoint.path).segments if self._endpoint.exact else ()
+        for index, (mine, theirs) in enumerate(zip(rule.template.segments, route, strict=False)):
+            same_shape = mine.literals == theirs.literals and mine.is_tail == theirs.is_tail
+            if mine.is_tail or theirs.is_tail:
+                both_end = index + 1 == len(route) == len(rule.template.segments)
+                if same_shape and both_end and not self._endpoint.opaque:
+                    keys.update(zip(mine.names, theirs.names, strict=True))
+                break
+            if theirs.names:
+                keys.update(
+                    zip(mine.names, theirs.names, strict=True) if same_shape else dict.fromkeys(mine.names)
+                )
+        for name, kind in zip(rule.template.names, rule.template.kinds, strict=True):
+            if kind in _RULE_CONVERTERS and (key := keys[name]):
+                self._converters[key] = self._converters.get(key, ()) + _RULE_CONVERTERS[kind]
+        return keys
+
+    def _resolve(self, required: list[Requires]) -> None:
+        params = self._endpoint.params
+        repeated = sorted({name for name in params if params.count(name) > 1})
+        for mark in required:
+            try:
+                qualified = self._model.qualify(mark.entity, mark.action)
+            except InvalidInput as error:
+                raise _Unclear(f"has {mark}. {error}") from None
+            if mark.entity == ROOT and mark.param is not None:
+                raise _Unclear(f"has {mark}, but 'root' has no id. Leave param out.")
+            if mark.entity != ROOT and qualified == ADMINISTER:
+                raise _Unclear(f'has {mark}, which nobody can hold. Write requires("root", "administer").')
+            if mark.entity != ROOT and repeated:
+                raise _Unclear(f"has {mark}, but its parameter {repeated[0]!r} repeats. Rename one.")
+            param = None if mark.entity == ROOT else self._param_of(mark, required)
+            if (check := Check(mark.action, mark.entity, param)) not in self._checks:
+                self._checks.append(check)
+                self._root_actions.append(qualified)
+            if param and mark.entity not in self._entities.setdefault(param, []):
+                self._entities[param].append(mark.entity)
+        if required and all(mark.nested for mark in required):
+            self._find_nestings()
+        in_use = {*self._entities, *(param for pair in self._nestings for _, param in pair)}
+        if taken := sorted(in_use & self._endpoint.elsewhere):
+            raise _Unclear(
+                f"checks the path's {taken[0]!r}, but its handler takes {taken[0]!r} from elsewhere in the "
+                "request. Read it from request.path_params, or move it into the route's own path."
+            )
+
+    def _param_of(self, mark: Requires, required: list[Requires]) -> str:
+        wanted = f"{mark.entity}_id" if mark.param is None else mark.param
+        of_route: dict[str, str | None] = {name: name for name in self._endpoint.params}
+        sources = [(of_route, required)]
+        if self._rule:
+            of_rule = self.rule_params, [other for other in required if other in self._rule.marks]
+            # A rule names the ids for its own annotations only: it must not redirect the endpoint's.
+            if mark in self._rule.marks:
+                sources.insert(0, of_rule)
+        for names, peers in sources:
+            name = wanted
+            if mark.param is None and list(names) == ["id"] and self._lone_id_is_clear(mark, peers):
+                name = "id"
+            if name in names:
+                if (key := names[name]) is None:
+                    raise _Unclear(
+                        f"has {mark} by a rule whose {{{name}}} is not one whole parameter of the route. "
+                        "Write that segment as the route does."
+                    )
+                return key
+        known = list(dict.fromkeys(name for names, _ in sources for name in names))
+        if not known:
+            fix = "Put the id in the path, or mark it @authenticated and call authorize()."
+        else:
+            fix = f'Pass param="{known[-1]}" to requires, if that is the {mark.entity}.'
+        raise _Unclear(f'has {mark}, but no path parameter "{wanted}". {fix}')
+
+    @staticmethod
+    def _lone_id_is_clear(mark: Requires, peers: list[Requires]) -> bool:
+        return {peer.entity for peer in peers} - {ROOT} == {mark.entity}
+
+    def _find_nestings(self) -> None:
+        named = [(name, name) for name in self._endpoint.params]
+        named += [(name, key) for name, key in self.rule_params.items() if key]
+        objects: dict[tuple[str, str], None] = {}
+        for name, param in named:
+            by_name = [name[:-3]] if name.endswith("_id") and name[:-3] in self._model.entities else []
+            objects |= dict.fromkeys((entity, param) for entity in self._entities.get(param, by_name))
+        order = list(dict.fromkeys(param for _, param in named))
+        for first, second in combinations(sorted(objects, key=lambda pair: order.index(pair[1])), 2):
+            if first[1] == second[1]:
+                continue
+            if self._can_hold(first[0], second[0]):
+                self._nestings.append((first, second))
+            elif self._can_hold(second[0], first[0]):
+                self._nestings.append((second, first))
+
+    def _can_hold(self, outer: str, inner: str) -> bool:
+        return not self._model.at_or_below(outer).isdisjoint(self._model.entity(inner).parent)
+
+
+def _id_text(value: object) -> str:
+    if isinstance(value, enum.Enum):
+        value = value.value
+    if isinstance(value, str):
+        return str.__str__(value)
+    if isinstance(value, UUID):
+        return str(value)
+    if isinstance(value, int) and not isinstance(value, bool) and value.bit_length() <= 1024:
+        return int.__repr__(value)
+    raise Denied(f"the handler would get an id of type {type(value).__name__}, which is no key")

@@ -1,0 +1,123 @@
+"""The answers to a request that is not let in."""
+
+from __future__ import annotations
+
+import inspect
+import json
+import logging
+from collections.abc import Awaitable, Callable, Iterable, Mapping
+from http import HTTPStatus
+from typing import Final, TypeAlias
+
+from starlette.exceptions import HTTPException
+from starlette.requests import HTTPConnection
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from ..errors import ConfigurationError, Denied, Unavailable, shown
+from .policy import Misconfigured
+
+logger: Final = logging.getLogger("asgi_hauth.http")
+
+Refusal: TypeAlias = Denied | Unavailable
+OnDenied: TypeAlias = Callable[[HTTPConnection, Denied], ASGIApp | Awaitable[ASGIApp]]
+
+_POLICY_VIOLATION: Final = 1008
+_TRY_AGAIN_LATER: Final = 1013
+
+
+class NoUser(Denied):
+    """Nobody is signed in. With a challenge, 401."""
+
+
+class Rejected(Denied):
+    """`identify` chose the answer itself, by raising Starlette's HTTPException."""
+
+    def __init__(self, cause: HTTPException) -> None:
+        super().__init__(f"identify answered {cause.status_code}")
+        self.response = Response(
+            json.dumps({"detail": cause.detail}), cause.status_code, cause.headers, "application/json"
+        )
+
+
+def refusal_in(error: BaseException | None) -> Refusal | None:
+    """The error as a refusal, looking into the groups in which task groups raise."""
+    if isinstance(error, BaseExceptionGroup):
+        found = [refusal_in(member) for member in error.exceptions]
+        return found[0] if all(found) else None
+    return error if isinstance(error, Denied | Unavailable) else None
+
+
+def unreadable(error: Exception) -> Exception:
+    """What to raise when a router fails on a path, as Starlette does on an id of 5,000 digits."""
+    if isinstance(error, ConfigurationError):
+        return Misconfigured(str(error))
+    return Denied(f"the router cannot read the path: {type(error).__name__}")
+
+
+def status_of(refusal: Refusal) -> int:
+    return 503 if isinstance(refusal, Unavailable) else 403
+
+
+def close_message(refusal: Refusal) -> Message:
+    code = _TRY_AGAIN_LATER if isinstance(refusal, Unavailable) else _POLICY_VIOLATION
+    return {"type": "websocket.close", "code": code, "reason": ""}
+
+
+def log_refusal(refusal: Refusal, scope: Scope, user: str | None) -> None:
+    if isinstance(refusal, Unavailable):
+        level, verdict = logging.WARNING, "Could not decide"
+    else:
+        level, verdict = logging.ERROR if isinstance(refusal, Misconfigured) else logging.INFO, "Denied"
+    if logger.isEnabledFor(level):
+        request = shown(f"{scope.get('method', 'WEBSOCKET')} {scope['path']}")
+        reason = "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(refusal)[:1000])
+        logger.log(level, "%s %s for %s: %s", verdict, request, shown(user) if user else "no user", reason)
+
+
+class Answers:
+    def __init__(self, challenge: str | None, on_denied: OnDenied | None) -> None:
+        self._challenge = challenge
+        self._on_denied = on_denied
+
+    async def send(
+        self,
+        refusal: Refusal,
+        scope: Scope,
+        receive: Receive,
+        send: Send,
+        extra_headers: Iterable[tuple[bytes, bytes]] = (),
+    ) -> None:
+        is_socket = scope["type"] == "websocket"
+        if is_socket and "websocket.http.response" not in (scope.get("extensions") or {}):
+            await send(close_message(refusal))
+            return
+
+        async def relay(message: Message) -> None:
+            kind = message["type"]
+            if kind.endswith("http.response.start"):
+                message = {**message, "headers": [*message.get("headers", ()), *extra_headers]}
+            if is_socket and kind.startswith("http."):
+                message = {**message, "type": f"websocket.{kind}"}
+            await send(message)
+
+        response = await self._response(refusal, scope)
+        await response(scope, receive, relay)
+
+    async def _response(self, refusal: Refusal, scope: Scope) -> ASGIApp:
+        if isinstance(refusal, Unavailable):
+            return _problem(HTTPStatus.SERVICE_UNAVAILABLE, {"Retry-After": "1"})
+        if isinstance(refusal, Rejected):
+            return refusal.response
+        if isinstance(refusal, NoUser) and self._challenge:
+            return _problem(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": self._challenge})
+        if self._on_denied is None:
+            return _problem(HTTPStatus.FORBIDDEN, {})
+        response = self._on_denied(HTTPConnection(scope), refusal)
+        return await response if inspect.isawaitable(response) else response
+
+
+def _problem(status: HTTPStatus, headers: Mapping[str, str]) -> Response:
+    # No reason is given: it could tell the client what exists.
+    body = json.dumps({"type": "about:blank", "title": status.phrase, "status": status.value})
+    return Response(body, status.value, {"Cache-Control": "no-store", **headers}, "application/problem+json")

@@ -1,0 +1,155 @@
+"""Rules: annotations given by path, for routes that cannot be decorated."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+from ..annotations import Annotation, public, while_allowed
+from ..errors import ConfigurationError, Denied, shown, unknown
+from .endpoints import WEBSOCKET, Layer
+from .index import PathIndex, Shape
+from .readings import folded
+from .templates import LOOSE, STRICT, Template
+
+Rules: TypeAlias = Mapping[str, Annotation | Sequence[Annotation]]
+
+_KEY = re.compile(r"(?:([A-Z][A-Z-]*) +)?(/.*)")
+_METHODS = frozenset(
+    [
+        *(
+            "GET",
+            "HEAD",
+            "POST",
+            "PUT",
+            "PATCH",
+            "DELETE",
+            "OPTIONS",
+            "TRACE",
+            "CONNECT",
+            "QUERY",
+            "WEBSOCKET",
+        ),
+        *("PROPFIND", "PROPPATCH", "MKCOL", "COPY", "MOVE", "LOCK", "UNLOCK", "REPORT", "SEARCH", "PURGE"),
+    ]
+)
+
+
+class Rule:
+    def __init__(self, key: object, value: object) -> None:
+        if not (isinstance(key, str) and (parts := _KEY.fullmatch(key))):
+            raise ConfigurationError(
+                f'The rule {shown(key)} is not a path with at most one method, as in "GET /health".'
+            )
+        method, path = parts.groups()
+        # A misspelt method would hand its requests to a later, weaker rule.
+        if method and method not in _METHODS:
+            raise ConfigurationError(unknown("method", method, _METHODS, f" in the rule {key!r}"))
+        self.key = key
+        self.methods = {None: None, "GET": {"GET", "HEAD"}, "WEBSOCKET": {WEBSOCKET}}.get(method, {method})
+        self.template = _template(key, path)
+        self.marks = _marks(key, value)
+        self.is_public = set(self.marks) <= {public, while_allowed}
+        segments, trimmed = self.template.segments, self.template.trimmed
+        self.strict = re.compile("/".join(segment.regex(STRICT) for segment in segments), re.S)
+        self.loose = re.compile("/".join(segment.regex(LOOSE) for segment in trimmed) + "/?", re.S | re.I)
+        self.shape = Shape.of(trimmed, folded)
+
+    def takes(self, method: str) -> bool:
+        return self.methods is None or method in self.methods
+
+
+Match: TypeAlias = tuple[Rule, tuple[str, ...]]
+
+
+class RuleList:
+    """The rules that could match the requests of one endpoint and method, in order."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        self._index = PathIndex([(rule.shape, rule) for rule in rules])
+
+    def first(self, path: str) -> Match | None:
+        for rule in self._candidates(path):
+            if match := rule.strict.fullmatch(path):
+                return rule, match.groups()
+        return None
+
+    def readings(self, path: str) -> tuple[Match | None, list[Match]]:
+        """The first rule that matches, and those that would come first for a more lenient router."""
+        first: Match | None = None
+        earlier = []
+        for rule in self._candidates(path):
+            if match := rule.strict.fullmatch(path):
+                first = rule, match.groups()
+                break
+            if not rule.is_public:
+                earlier.append(rule)
+        is_named = first is not None and not first[0].template.has_tail
+        others = []
+        for rule in earlier:
+            # A mount also serves its own top, unless that has a rule of its own.
+            if match := rule.loose.fullmatch(path) or (
+                None if is_named else rule.loose.fullmatch(f"{path}/")
+            ):
+                others.append((rule, match.groups()))
+            elif _respells(rule, path):
+                raise Denied(f"the path is another spelling of the rule {rule.key!r}")
+        if path.endswith("/") and (bare := self.first(path[:-1])) and not bare[0].template.has_tail:
+            others.append(bare)
+        return first, others
+
+    def _candidates(self, path: str) -> list[Rule]:
+        return self._index.candidates(map(folded, path.removesuffix("/").split("/")))
+
+
+def parse_rules(rules: object) -> tuple[Rule, ...]:
+    if not isinstance(rules, Mapping | None):
+        raise ConfigurationError(f"rules maps paths to annotations, not {shown(rules)}.")
+    return tuple(Rule(key, value) for key, value in (rules or {}).items())
+
+
+def _respells(rule: Rule, path: str) -> bool:
+    """Whether the path differs from the rule only as `007` does from `7`."""
+    parts = path.removesuffix("/").split("/")
+    for index, segment in enumerate(rule.template.trimmed):
+        if segment.is_tail:
+            return (
+                index < len(parts) and segment.literals == ("", "") and rule.template.trimmed[-1] is segment
+            )
+        if index >= len(parts):
+            return False
+        if segment.names:
+            if not re.fullmatch(segment.regex(LOOSE), parts[index].partition(";")[0].strip(), re.I):
+                return False
+        elif folded(segment.literals[0]) != folded(parts[index]):
+            return False
+    return len(parts) == len(rule.template.trimmed)
+
+
+def _template(key: str, path: str) -> Template:
+    template = Template(path)
+    for kind in template.kinds:
+        if kind not in STRICT:
+            raise ConfigurationError(unknown("kind of parameter", kind, STRICT, f" in the rule {key!r}"))
+    literals = "".join(text for segment in template.segments for text in segment.literals)
+    if re.search(r"[{}<>*]", literals) or "//" in path or path != path.strip():
+        raise ConfigurationError(
+            f"The rule {key!r} would match only that very text. Write a parameter as {{id}} "
+            "and the rest of a path as {path:path}, with no doubled slash or final space."
+        )
+    if len(set(template.names)) < len(template.names) or template.kinds.count("path") > 1:
+        raise ConfigurationError(
+            f"The rule {key!r} is ambiguous. Give each parameter its own name, and use :path only once."
+        )
+    return template
+
+
+def _marks(key: str, value: object) -> Layer:
+    marks = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not (all(isinstance(mark, Annotation) for mark in marks) and set(marks) - {while_allowed}):
+        raise ConfigurationError(
+            f"The rule {key!r} gives {shown(value)}. "
+            "Give public, authenticated, requires(...), or a list that holds one of them."
+        )
+    return marks

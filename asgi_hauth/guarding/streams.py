@@ -1,0 +1,111 @@
+"""Runs a WebSocket or a streamed response for only as long as its user keeps the access that let it in."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Any, Final
+
+from starlette.types import ASGIApp, Message, Receive, Scope
+
+from ..errors import Denied, Unavailable
+from ..subjects import User
+from .plans import Demand
+from .refusals import Refusal, close_message
+from .visit import Visit
+
+RECHECK_SECONDS: Final = 0.25
+# How long a handler has to react to the disconnect before it is cancelled.
+GRACE_SECONDS: Final = 1.0
+
+
+class Watch:
+    def __init__(self, visit: Visit, user: User, receive: Receive) -> None:
+        self._visit = visit
+        self._user = user
+        self._receive = receive
+        self._lost: asyncio.Future[Refusal] = asyncio.get_running_loop().create_future()
+        self._cancelled = asyncio.Event()
+        self._is_event_stream = False
+        self._finished = False
+        self._demand = visit.demand or Demand()
+
+    async def run(self, app: ASGIApp, scope: Scope) -> None:
+        self._visit.watched = True
+        handler = asyncio.ensure_future(app(scope, self._guarded_receive, self._guarded_send))
+        either: list[asyncio.Future[Any]] = [handler, self._lost]
+        try:
+            while not (handler.done() or self._lost.done()):
+                await asyncio.wait(either, timeout=RECHECK_SECONDS, return_when=asyncio.FIRST_COMPLETED)
+                if not (handler.done() or self._finished):
+                    await self._still_allowed()
+            if not self._lost.done():
+                await handler
+                return
+            ended = await self._end(self._lost.result())
+            await asyncio.wait([handler], timeout=GRACE_SECONDS)
+        finally:
+            self._cancelled.set()
+            handler.cancel()
+            # What the handler raises now is its reaction to being cut off.
+            await asyncio.gather(handler, return_exceptions=True)
+        if not ended:
+            # Ending the body in good order would pass off half a download as the whole.
+            raise self._lost.result()
+
+    async def _end(self, refusal: Refusal) -> bool:
+        visit = self._visit
+        if self._finished or await visit.refuse(refusal):
+            return True
+        visit.log(refusal)
+        if visit.scope["type"] == "websocket":
+            await visit.send(close_message(refusal))
+        elif self._is_event_stream:
+            await visit.send({"type": "http.response.body"})
+        return visit.scope["type"] == "websocket" or self._is_event_stream
+
+    async def _still_allowed(self) -> bool:
+        try:
+            # A checkpoint may have decided again since the request was first let in.
+            for demand in {id(each): each for each in (self._demand, self._visit.demand) if each}.values():
+                if not self._lost.done():
+                    await self._visit.gate.require(self._user, demand)
+        except (Denied, Unavailable) as refusal:
+            if not (self._lost.done() or self._finished):
+                self._lost.set_result(refusal)
+        return not self._lost.done()
+
+    async def _guarded_receive(self) -> Message:
+        if not self._lost.done():
+            arriving = asyncio.ensure_future(self._receive())
+            either: list[asyncio.Future[Any]] = [arriving, self._lost]
+            try:
+                await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+            finally:
+                arriving.cancel()
+            if not self._lost.done():
+                message = arriving.result()
+                if message["type"].endswith(".disconnect"):
+                    self._finished = True
+                if self._finished or await self._still_allowed():
+                    return message
+        if self._visit.scope["type"] == "http":
+            return {"type": "http.disconnect"}
+        return {**close_message(self._lost.result()), "type": "websocket.disconnect"}
+
+    async def _guarded_send(self, message: Message) -> None:
+        kind = message["type"]
+        is_last = kind == "websocket.close" or (kind.endswith(".body") and not message.get("more_body"))
+        if self._lost.done() or not (self._finished or await self._still_allowed()):
+            # Held, not dropped: a loop that only sends would otherwise run on unheard.
+            if not is_last:
+                await self._cancelled.wait()
+            await asyncio.sleep(0)
+            return
+        if kind == "http.response.start":
+            self._is_event_stream = any(
+                name.lower() == b"content-type" and value.startswith(b"text/event-stream")
+                for name, value in message.get("headers", ())
+            )
+        elif is_last:
+            self._finished = True
+        await self._visit.send(message)

@@ -1,0 +1,94 @@
+"""Picks the reader for an app, and finds what would go unseen in an app that has none."""
+
+from __future__ import annotations
+
+import functools
+import importlib
+import inspect
+import sys
+from collections.abc import Collection, Iterator
+from typing import Any
+
+from ..annotations import Requires, authenticated
+from ..errors import ConfigurationError
+from ..guarding.endpoints import Reader
+from ..guarding.marks import closed_over
+from .wrappers import Gatekeeper, framework_of, unwrap
+
+_SEARCH_DEPTH = 4
+_SEARCH_WIDTH = 200
+
+
+def framework_module(framework: str) -> Any:
+    return importlib.import_module(f".{framework}", __package__)
+
+
+def reader_for(framework: str, app: Any, known: Collection[object] = ()) -> Reader:
+    """`known` holds the routers that are being read already, to which the app may lead back."""
+    reader: Reader = framework_module(framework).reader(app, known)
+    return reader
+
+
+def own_middleware(app: Any) -> Gatekeeper | None:
+    """The HAuthMiddleware wrapped around the app or added to it."""
+    stack = unwrap(app)
+    around = next((wrapper for wrapper in stack.wrappers if isinstance(wrapper, Gatekeeper)), None)
+    if around or stack.framework is None:
+        return around
+    added: Gatekeeper | None = framework_module(stack.framework).added_middleware(stack.core)
+    return added
+
+
+def unseen_annotation(app: object, known: Collection[object] = ()) -> str | None:
+    """The problem, if an opaque app holds annotated routes: a rule for it would override their guards."""
+    for inner in _apps_within(app):
+        if any(getattr(inner, "router", inner) is other for other in known) or own_middleware(inner):
+            continue
+        try:
+            endpoints = list(reader_for(str(framework_of(inner)), inner, known).endpoints())
+        except ConfigurationError:
+            continue
+        for endpoint in endpoints:
+            for mark in (mark for layer in endpoint.layers for mark in layer):
+                if isinstance(mark, Requires) or mark == authenticated:
+                    return (
+                        f"cannot be seen into, so the {mark} on {endpoint.name} would be ignored. "
+                        "Wrap that inner app in an HAuthMiddleware of its own."
+                    )
+    return None
+
+
+def hear_hidden_errors() -> None:
+    """Quart and Django turn an escaped refusal into a 500 even where they are out of our sight."""
+    for framework, module in (("quart", "quart.app"), ("django", "django.core.handlers.asgi")):
+        if module in sys.modules:
+            framework_module(framework).hear_errors()
+
+
+def _apps_within(app: object) -> Iterator[Any]:
+    held, seen = [app], set()
+    for _ in range(_SEARCH_DEPTH):
+        deeper: list[object] = []
+        for value in held[:_SEARCH_WIDTH]:
+            if id(value) in seen or isinstance(value, Gatekeeper | type) or inspect.ismodule(value):
+                continue
+            seen.add(id(value))
+            if framework_of(value):
+                yield value
+            else:
+                deeper += _parts(value)
+        held = deeper
+
+
+def _parts(value: object) -> list[object]:
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, list | tuple):
+        return list(value)
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, *value.keywords.values()]
+    if inspect.ismethod(value):
+        return [value.__self__]
+    if inspect.isfunction(value):
+        return list(closed_over(value))
+    return list(getattr(value, "__dict__", {}).values()) if callable(value) else []

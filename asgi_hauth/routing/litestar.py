@@ -1,0 +1,212 @@
+"""Litestar: asks its router from outside the app, or takes the router's answer from inside it."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Awaitable, Callable, Collection, Iterator
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+import msgspec
+from litestar import Litestar
+from litestar.exceptions import HTTPException
+from litestar.handlers import ASGIRouteHandler, HTTPRouteHandler, WebsocketListener
+from litestar.routes import BaseRoute
+from litestar.utils import normalize_path
+from starlette.types import Scope
+
+from ..annotations import marks_on
+from ..errors import ConfigurationError
+from ..guarding.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Found, Layer, Reader, Trail
+from ..guarding.marks import (
+    handler_layers,
+    hidden_by_decorator,
+    marked_methods,
+    name_of,
+    without_public,
+)
+from ..guarding.readings import below_root
+from .detect import own_middleware, unseen_annotation
+from .wrappers import Gatekeeper, unwrap
+
+_KINDS: dict[type, str] = {int: ":int", UUID: ":uuid", Path: ":path"}
+
+
+class LitestarReader(Reader):
+    """For a middleware around the app. Litestar's own middleware runs after routing, so cannot reroute."""
+
+    def __init__(self, app: Litestar, known: Collection[object] = ()) -> None:
+        self.app = app
+        self._known = known
+        self._endpoints: dict[tuple[int, str], tuple[Any, Endpoint | None]] = {}
+
+    def endpoints(self) -> Iterator[Endpoint]:
+        for route, handler in self._handlers():
+            if endpoint := self._endpoint(route, handler):
+                yield endpoint
+
+    def find(self, scope: Scope, trail: Trail) -> Found | None:
+        is_preflight = scope.get("method") == "OPTIONS" and dict(scope["headers"]).get(b"origin")
+        if is_preflight and self.app.cors_config and _sole_origin(scope):
+            return None
+        path = scope["path"]
+        if root_path := scope.get("root_path"):
+            path = path.split(root_path, maxsplit=1)[-1]
+        try:
+            _, handler, path, params, template = self.app.asgi_router.handle_routing(
+                path=normalize_path(path), method=scope.get("method")
+            )
+        except HTTPException:
+            return None
+        return self._found(handler, template, params, {**scope, "path": path})
+
+    def _found(self, handler: Any, template: str, params: dict[str, Any], scope: Scope) -> Found | None:
+        """`scope` is as the handler will get it."""
+        is_mount = getattr(handler, "is_mount", False)
+        key = id(handler), "" if is_mount else template
+        if key not in self._endpoints:
+            routes = [route for route, each in self._handlers() if each is handler]
+            fitting = [route for route in routes if is_mount or route.path_format == template]
+            # Routes that differ only in their parameters' names share one template.
+            fitting = fitting or [route for route in routes if set(route.path_parameters) == set(params)]
+            self._endpoints[key] = handler, self._endpoint(fitting[0], handler)
+        endpoint = self._endpoints[key][1]
+        if endpoint is None:
+            return None
+        if is_mount:
+            # Litestar has cut the mount's path off, even in the middle of a segment, and added a slash.
+            rest = below_root({**scope, "root_path": ""})
+            return endpoint, params, tuple(each if each == "/" else each.removesuffix("/") for each in rest)
+        return endpoint, params, ()
+
+    def _handlers(self) -> Iterator[tuple[Any, Any]]:
+        for route in self.app.routes:
+            for handler in getattr(route, "route_handlers", None) or [route.route_handler]:
+                yield route, handler
+
+    def _endpoint(self, route: Any, handler: Any) -> Endpoint | None:
+        if getattr(handler.fn, "__qualname__", "").startswith("HTTPRoute.create_options_handler."):
+            return None
+        parts = [
+            part if isinstance(part, str) else f"{{{part.name}{_KINDS.get(part.type, '')}}}"
+            for part in route.path_components
+        ]
+        function = getattr(handler.fn, "_fn", None) or getattr(handler.fn, "func", handler.fn)
+        endpoint = Endpoint(
+            name=name_of(function),
+            path="/" + "/".join(parts),
+            methods=frozenset(handler.http_methods if isinstance(handler, HTTPRouteHandler) else [WEBSOCKET]),
+            params=tuple(route.path_parameters),
+            layers=_layers(handler, function),
+        )
+        endpoint.converters, endpoint.elsewhere = _arguments(handler, route.path_parameters)
+        if not marks_on(handler):
+            endpoint.problem = hidden_by_decorator(function)
+        if isinstance(handler, ASGIRouteHandler):
+            endpoint.methods = None
+            endpoint.problem = unseen_annotation(function, [self.app, *self._known])
+            if handler.is_mount:
+                endpoint.path, endpoint.opaque = endpoint.path.rstrip("/") + ANYTHING, True
+                if len(handler.paths) > 1:
+                    endpoint.problem = "mounts one app at several paths. Give each path its own handler."
+        return endpoint
+
+
+class RoutedReader(LitestarReader):
+    """For a middleware in `Litestar(middleware=[...])`, which gets requests that are routed already."""
+
+    def find(self, scope: Scope, trail: Trail) -> Found | None:
+        return self._found(scope["route_handler"], scope["path_template"], scope["path_params"], scope)
+
+    def endpoints(self) -> Iterator[Endpoint]:
+        if own_middleware(self.app) is None:
+            raise ConfigurationError(
+                "HAuthMiddleware is on a Litestar router, controller or handler, which leaves the other "
+                "routes open. Give it to the app, in Litestar(middleware=[...])."
+            )
+        return super().endpoints()
+
+
+reader = LitestarReader
+
+
+def app_of_route(inner: object) -> Litestar | None:
+    route: Any = getattr(unwrap(inner).core, "__self__", None)
+    if not isinstance(route, BaseRoute):
+        return None
+    handlers = getattr(route, "route_handlers", None) or [getattr(route, "route_handler", None)]
+    app = handlers[0].ownership_layers[0] if handlers[0] else None
+    return app if isinstance(app, Litestar) else None
+
+
+def added_middleware(app: Litestar) -> Gatekeeper | None:
+    for definition in app.middleware:
+        cls = getattr(definition, "middleware", None) or getattr(definition, "func", None)
+        if isinstance(cls, type) and issubclass(cls, Gatekeeper):
+            build: Any = definition
+            twin: Gatekeeper = build(app=app)
+            return twin
+    return None
+
+
+class _Hook:
+    def __init__(self, step: Callable[[], Awaitable[None]]) -> None:
+        self._step = step
+
+    async def __call__(self) -> None:
+        await self._step()
+
+
+def join_lifespan(
+    app: Litestar, start: Callable[[], Awaitable[None]], stop: Callable[[], Awaitable[None]]
+) -> None:
+    """Litestar builds a middleware for each handler, and sends lifespan events to none of them."""
+    if not any(isinstance(hook, _Hook) for hook in app.on_startup):
+        app.on_startup.append(_Hook(start))
+        app.on_shutdown.append(_Hook(stop))
+
+
+def _sole_origin(scope: Scope) -> bool:
+    """With two Origin headers, we and Litestar's CORS middleware might read different ones."""
+    return sum(name.lower() == b"origin" for name, _ in scope["headers"]) == 1
+
+
+def _layers(handler: Any, function: Any) -> tuple[Layer, ...]:
+    own, *outer = handler_layers(function)
+    marks = marks_on(handler)
+    if inspect.ismethod(function):
+        cls = type(function.__self__)
+        if isinstance(function.__self__, WebsocketListener):
+            own += tuple(mark for layer in marked_methods(cls).values() for mark in layer)
+        elif function.__name__ not in vars(cls):
+            marks = without_public(marks)
+    owners = reversed(handler.ownership_layers[:-1])
+    return (marks + own, *outer, *(marks_on(owner) for owner in owners))
+
+
+def _arguments(
+    handler: Any, params: Collection[str]
+) -> tuple[dict[str, tuple[Converter, ...]], frozenset[str]]:
+    """How the handler and its dependencies convert each path parameter, and which they take elsewhere."""
+    dependencies = handler.resolve_dependencies()
+    converters: dict[str, tuple[Converter, ...]] = {}
+    elsewhere = set()
+    pending, seen = list(handler.parsed_fn_signature.parameters.items()), set()
+    while pending:
+        name, field = pending.pop()
+        if name in dependencies:
+            if name not in seen:
+                seen.add(name)
+                pending += dependencies[name].parsed_fn_signature.parameters.items()
+            continue
+        source = getattr(field.kwarg_definition, "name", None) or name
+        if source != name:
+            elsewhere.add(name)
+        if source in params and field.annotation not in (str, Any):
+            convert = functools.partial(
+                msgspec.convert, type=field.annotation, strict=False, dec_hook=handler.default_deserializer
+            )
+            converters[source] = (*converters.get(source, ()), convert)
+    return converters, frozenset(elsewhere)

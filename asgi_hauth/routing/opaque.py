@@ -1,0 +1,28 @@
+"""Apps whose routes cannot be read. Only rules let requests in to them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from starlette.types import Scope
+
+from ..guarding.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
+from ..guarding.marks import name_of
+from ..guarding.readings import below_root
+from .wrappers import app_layers
+
+
+class OpaqueReader(Reader):
+    def __init__(self, app: Any, problem: str | None = None) -> None:
+        self.app = app
+        layers = app_layers(app)
+        self._endpoint = Endpoint(name_of(app), ANYTHING, None, layers=layers, opaque=True, problem=problem)
+        # With no routes to list, a missing rule is no more than a closed door.
+        self._endpoint.optional = problem is None
+
+    def endpoints(self) -> Iterable[Endpoint]:
+        return [self._endpoint]
+
+    def find(self, scope: Scope, trail: Trail) -> Found:
+        return self._endpoint, {}, below_root(scope)

@@ -1,0 +1,83 @@
+"""Where a route sits in a Starlette app: all that it takes from the mounts and routers around it."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from starlette.convertors import IntegerConvertor, UUIDConvertor
+from starlette.middleware.cors import CORSMiddleware
+from starlette.routing import Host, Match, Mount, Route, WebSocketRoute, compile_path
+from starlette.types import Scope
+
+from ..annotations import marks_on
+from ..guarding.endpoints import ANYTHING, Endpoint, Layer
+from ..guarding.index import Shape
+from ..guarding.marks import class_layers
+from ..guarding.templates import param_text
+
+_KINDS: dict[type, str] = {IntegerConvertor: "int", UUIDConvertor: "uuid"}
+
+
+@dataclass(frozen=True)
+class Place:
+    path: str = ""
+    params: tuple[str, ...] = ()
+    layers: tuple[Layer, ...] = ()
+    host: str = ""
+    routers: tuple[object, ...] = ()
+    cors: CORSMiddleware | None = None
+    behind_wrapper: bool = False
+
+    def within(self, holder: object) -> Place:
+        layers = (marks_on(holder), *class_layers(type(holder)))
+        return replace(self, layers=(*filter(None, layers), *self.layers))
+
+    def below(self, path: str, params: tuple[str, ...]) -> Place:
+        return replace(self, path=self.path + path, params=self.params + params)
+
+    def endpoint(self, name: str, path: str, methods: frozenset[str] | None, **details: Any) -> Endpoint:
+        return Endpoint(
+            name,
+            self.path + path,
+            methods,
+            self.params,
+            self.layers,
+            self.host,
+            cors=self.cors,
+            behind_wrapper=self.behind_wrapper,
+            **details,
+        )
+
+
+class Entry(NamedTuple):
+    """A route, as its router's index holds it."""
+
+    shape: Shape
+    matches: Callable[[Scope], tuple[Match, Scope]]
+    target: Any
+    by_path: bool
+
+
+def template_of(route: Any) -> str:
+    text: str = route.path_format
+    for name, convertor in route.param_convertors.items():
+        text = text.replace(
+            f"{{{name}}}", param_text(name, convertor.regex, _KINDS.get(type(convertor), "str"))
+        )
+    return text
+
+
+def has_stock_matching(route: Any, effective: Any) -> bool:
+    """Whether the route matches the paths that its template says, and no others."""
+    stock: list[Any] = [Route, WebSocketRoute, Mount, Host]
+    if fastapi := sys.modules.get("fastapi.routing"):
+        stock += [fastapi.APIRoute, fastapi.APIWebSocketRoute]
+    if "matches" in vars(route) or all(type(route).matches is not cls.matches for cls in stock):
+        return False
+    if isinstance(route, Host):
+        return True
+    path = effective.path + (ANYTHING if isinstance(route, Mount) else "")
+    return bool(effective.path_regex == compile_path(path)[0])

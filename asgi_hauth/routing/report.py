@@ -1,0 +1,57 @@
+"""Lists an app's routes with their guards. It needs no database and no running server."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from ..errors import ConfigurationError
+from ..guarding.marks import name_of
+from ..guarding.plans import RULE_PARAM
+from ..guarding.policy import Finding
+from ..guarding.templates import Template
+from ..middleware import HAuthMiddleware
+from .detect import own_middleware
+
+_ID = re.compile(r"(?:.*_)?(?:id|pk|uuid)")
+
+
+@dataclass(frozen=True)
+class RouteRecord:
+    methods: tuple[str, ...]
+    """Empty for every method. `GET` covers `HEAD`."""
+    path: str
+    guards: tuple[str, ...]
+    """As they are written in code, such as `requires("warehouse", "view")`."""
+    unchecked: tuple[str, ...]
+    """The path parameters that look like ids, and that no guard looks at."""
+    problem: str | None
+    """Why start-up would fail on this route."""
+
+
+def route_report(app: object) -> list[RouteRecord]:
+    """One record for each route, and for each rule that applies to it."""
+    middleware = own_middleware(app)
+    if not isinstance(middleware, HAuthMiddleware):
+        raise ConfigurationError(
+            f"Found no HAuthMiddleware around or inside this {name_of(app)}. "
+            "Name the object that the server runs, after the middleware is added."
+        )
+    return [_record(finding) for finding in middleware._survey()]
+
+
+def _record(finding: Finding) -> RouteRecord:
+    endpoint, methods, rule, plan, problem = finding
+    path, params = endpoint.path, list(endpoint.params)
+    if rule and not rule.template.covers(Template(path), any_kind=True):
+        path = rule.template.text
+    if rule and endpoint.opaque:
+        params += [key for key in plan.rule_params.values() if key]
+    unchecked = [name.removeprefix(RULE_PARAM) for name in params if name not in plan.checked]
+    return RouteRecord(
+        methods=methods,
+        path=endpoint.host + path,
+        guards=tuple(map(str, plan.guards)),
+        unchecked=tuple(filter(_ID.fullmatch, dict.fromkeys(unchecked))),
+        problem=problem and f"This route {problem}",
+    )
