@@ -1,5 +1,6 @@
 """Fresh databases on a real PostgreSQL, owned by a role that is no superuser."""
 
+import asyncio
 import contextlib
 import uuid
 from urllib.parse import urlsplit
@@ -33,3 +34,13 @@ async def fresh_database(server_dsn):
         finally:
             await server.execute(f"DROP DATABASE {name} WITH (FORCE)")
             await server.execute(f"DROP ROLE {name}")
+
+
+async def blocked(task, holder):
+    """Waits until the task is stuck on a lock that this connection holds."""
+    waiting = (
+        "SELECT count(*) FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid))"
+    )
+    while not await holder.fetchval(waiting):
+        assert not task.done(), f"it did not wait: {task!r}"
+        await asyncio.sleep(0.005)

@@ -166,12 +166,29 @@ BEGIN
                 EXECUTE FUNCTION @schema@.%1$s_changed();
             CREATE TRIGGER truncated AFTER TRUNCATE ON @schema@.%1$s
                 EXECUTE FUNCTION @schema@.announce('S:');
+            ALTER TABLE @schema@.%1$s ENABLE ALWAYS TRIGGER inserted, ENABLE ALWAYS TRIGGER updated_to,
+                ENABLE ALWAYS TRIGGER updated_from, ENABLE ALWAYS TRIGGER deleted, ENABLE ALWAYS TRIGGER truncated;
+            -- A delete under session_replication_role = replica drops grants, and must say so.
+            ALTER TABLE @schema@.%1$s ENABLE ALWAYS TRIGGER inserted, ENABLE ALWAYS TRIGGER updated_to,
+                ENABLE ALWAYS TRIGGER updated_from, ENABLE ALWAYS TRIGGER deleted, ENABLE ALWAYS TRIGGER truncated;
         $ddl$, ours);
     END LOOP;
 END $$;
 
 CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON @schema@.roles
     FOR EACH ROW EXECUTE FUNCTION @schema@.announce('r:');
+ALTER TABLE @schema@.roles ENABLE ALWAYS TRIGGER changed;
+ALTER TABLE @schema@.roles ENABLE ALWAYS TRIGGER changed;
+
+-- Changes whenever one of our triggers is dropped, made again, disabled or enabled: after any of
+-- these, something may have happened that no worker heard of.
+CREATE VIEW @schema@.trigger_state AS
+SELECT coalesce(sum(hashtextextended(t.oid || ':' || t.xmin, 0)), 0)::text AS state
+FROM (SELECT relation::oid, '@channel@%' FROM @schema@.entities
+      UNION VALUES ('@schema@.grants'::regclass::oid, '%'), ('@schema@.memberships'::regclass::oid, '%'),
+                   ('@schema@.roles'::regclass::oid, '%')) AS ours (relation, names),
+     LATERAL (SELECT oid, xmin FROM pg_trigger
+              WHERE tgrelid = ours.relation AND NOT tgisinternal AND tgname LIKE ours.names OFFSET 0) t;
 
 
 -- On an old snapshot, raises a serialization failure if one of the objects got its first grant since.
@@ -230,6 +247,8 @@ BEGIN
     END IF;
     UPDATE @schema@.anchors SET object = new_object WHERE object = old_object RETURNING id INTO moved;
     IF FOUND THEN
+        -- The foreign key has done this already, except under session_replication_role = replica.
+        UPDATE @schema@.grants SET object = new_object WHERE object = old_object;
         INSERT INTO @schema@.history (kind, subject, role, object, anchor, before, after)
         SELECT 'rekey', subject, role, object, moved,
                jsonb_build_object('object', old_object), jsonb_build_object('object', new_object)
