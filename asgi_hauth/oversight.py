@@ -60,6 +60,7 @@ class Oversight:
         self,
         *,
         subject: Subject | None = None,
+        held_by: User | None = None,
         role: str | None = None,
         obj: Object | None = None,
         within: Object | None = None,
@@ -73,7 +74,7 @@ class Oversight:
         """Grants, oldest first: those made on `obj`, at or below `within`, or at or above `covering`.
 
         `expired=None` lists live and expired ones alike. `unbacked` keeps only those that their
-        author could no longer make.
+        author could no longer make. `held_by` keeps those to that user, their groups or everyone.
         """
         runtime = await self._runtimes.opened()
         limit, cursor = page_size(limit), _cursor(after) or 0
@@ -82,6 +83,10 @@ class Oversight:
             stored = await runtime.read(Store.roles)
             if role not in stored.actions and role not in stored.foreign:
                 raise InvalidInput(unknown("role", role, stored.actions))
+        if held_by is not None:
+            tags = tags_of(as_principal(held_by))
+            held = chains(tags, await runtime.read(lambda store: store.memberships_above(tags)))
+            equal["subject"] = [tag for tag in equal.get("subject", held) if tag in held]
         if covering is not None:
             equal["object"] = await self._overseen_path(runtime, covering)
         if obj is not None:
