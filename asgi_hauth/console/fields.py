@@ -1,0 +1,196 @@
+"""The values of a query, a form or a JSON body, read the same way whichever they came in."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Collection, Iterable
+from datetime import datetime
+from http import HTTPStatus
+from typing import Final
+from urllib.parse import parse_qsl, unquote
+
+from starlette.requests import ClientDisconnect, Request
+
+from ..errors import InvalidInput, shown, unknown
+from ..subjects import EVERYONE, Everyone, Group
+from .failures import BadRequest
+
+MAX_BODY_BYTES: Final = 256 * 1024
+SUBJECT_TYPES: Final = ("user", "group", "everyone")
+# Browsers rewrite line breaks in a form's values. A field with this suffix is percent-encoded once more.
+EXACT: Final = ".exact"
+
+_NUMBER = re.compile(r"[0-9]{1,18}")
+
+
+class Fields:
+    def __init__(self, pairs: Iterable[tuple[str, object]] = ()) -> None:
+        self.pairs = list(pairs)
+
+    def only(self, known: Collection[str]) -> None:
+        """Refuses other names: a misspelt `expires` must not make a grant for good."""
+        for name, _ in self.pairs:
+            if name not in known:
+                raise InvalidInput(unknown("field", name, known))
+
+    def typed(self, name: str) -> str:
+        """What was sent, valid or not, for showing a form again."""
+        return next(map(str, self._all(name)), "")
+
+    def optional(self, name: str) -> str | None:
+        value = self._one(name)
+        if value is None or isinstance(value, str):
+            return value
+        if type(value) is int:
+            return str(value)
+        raise InvalidInput(f"{name} is a string, not {shown(value)}.")
+
+    def required(self, name: str) -> str:
+        value = self.optional(name)
+        if value is None:
+            raise InvalidInput(f"The {name} is missing. Fill it in.")
+        return value
+
+    def texts(self, name: str) -> list[str]:
+        """The values of a form's field that can repeat."""
+        return [str(value) for value in self._all(name)]
+
+    def array(self, name: str) -> list[str]:
+        value = self._one(name)
+        if not (isinstance(value, list) and all(isinstance(item, str) for item in value)):
+            raise InvalidInput(f"{name} is a list of strings, not {shown(value)}.")
+        return value
+
+    def flag(self, name: str) -> bool:
+        value = self._one(name)
+        if value is True or value == "true":
+            return True
+        if value is None or value is False or value == "false":
+            return False
+        raise InvalidInput(f"{name} is true or false, not {shown(value)}.")
+
+    def number(self, name: str) -> int | None:
+        text = self.optional(name)
+        if text is not None and not _NUMBER.fullmatch(text):
+            raise InvalidInput(f"{name} is a whole number, not {shown(text)}.")
+        return None if text is None else int(text)
+
+    def moment(self, name: str) -> datetime | None:
+        """A form sends the offset apart from the time, as `<name>_zone`."""
+        text = self.optional(name)
+        if text is None:
+            return None
+        try:
+            moment = datetime.fromisoformat(text + (self.optional(f"{name}_zone") or ""))
+        except ValueError:
+            moment = None
+        # Without the "T", Python reads the offset in "2030-01-31+02:00" as a time of day.
+        if moment is None or moment.tzinfo is None or "T" not in text:
+            raise InvalidInput(
+                f"{name} needs a date, a time and a time zone, as in 2030-01-31T17:00Z, not {shown(text)}."
+            )
+        return moment
+
+    def optional_subject(self) -> str | Group | Everyone | None:
+        kind, name = self.optional("subject_type"), self.optional("subject")
+        if kind is not None and kind not in SUBJECT_TYPES:
+            raise InvalidInput(unknown("subject_type", kind, SUBJECT_TYPES))
+        if kind != "everyone":
+            return Group(name) if kind == "group" and name is not None else name
+        if name is not None:
+            raise InvalidInput(
+                f"Everyone has no name, but {shown(name)} was given. Clear it, or choose user or group."
+            )
+        return EVERYONE
+
+    def subject(self) -> str | Group | Everyone:
+        subject = self.optional_subject()
+        if subject is None:
+            raise InvalidInput("The subject is missing. Give a user's id or a group's name.")
+        return subject
+
+    def refuse_padding(self, name: str) -> None:
+        """For a typed name. Trimming it would be a guess, and keeping it would name someone else."""
+        text = self.typed(name)
+        if text != text.strip():
+            raise InvalidInput(
+                f"{shown(text)} starts or ends with a space. Remove it; if it belongs there, use the API."
+            )
+
+    def _all(self, name: str) -> list[object]:
+        return [value for key, value in self.pairs if key == name]
+
+    def _one(self, name: str) -> object:
+        values = self._all(name)
+        if len(values) > 1:
+            raise InvalidInput(f"{name} is given {len(values)} times. Give it once.")
+        return values[0] if values else None
+
+
+def subject_fields(subject: str | Group | Everyone | None) -> dict[str, str | None]:
+    """The two fields that name a subject. No user id can pass for a group, since the type stands apart."""
+    if isinstance(subject, Group):
+        return {"subject_type": "group", "subject": subject.name}
+    if isinstance(subject, str):
+        return {"subject_type": "user", "subject": subject}
+    return {"subject_type": None if subject is None else "everyone", "subject": None}
+
+
+def read_query(request: Request) -> Fields:
+    return Fields(_decoded(request.scope["query_string"]))
+
+
+async def read_form(request: Request) -> Fields:
+    """The form's own fields, and those in the address that it was sent to."""
+    body = await _body(request, "application/x-www-form-urlencoded")
+    return Fields([*read_query(request).pairs, *_decoded(body)])
+
+
+async def read_json(request: Request) -> Fields:
+    body = await _body(request, "application/json")
+    if request.scope["query_string"]:
+        raise InvalidInput("A POST takes its fields in the JSON body. Move them out of the address.")
+    try:
+        # As pairs, so that a name given twice is noticed.
+        fields = json.loads(body.decode(), object_pairs_hook=_JsonObject)
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"The body is not JSON in UTF-8: {error}") from None
+    if not isinstance(fields, _JsonObject):
+        raise InvalidInput('The body is a JSON object, as in {"role": "auditor"}.')
+    return Fields(fields)
+
+
+class _JsonObject(tuple[tuple[str, object], ...]):
+    def __repr__(self) -> str:
+        return "an object"
+
+
+def _decoded(encoded: bytes) -> list[tuple[str, str]]:
+    """Empty fields are left out, and what was typed replaces an exact value of the same name."""
+    try:
+        pairs = parse_qsl(encoded.decode(), errors="strict")
+        plain = [(name, value) for name, value in pairs if not name.endswith(EXACT)]
+        typed = {name + EXACT for name, _ in plain}
+        return plain + [
+            (name.removesuffix(EXACT), unquote(value, errors="strict"))
+            for name, value in pairs
+            if name.endswith(EXACT) and name not in typed
+        ]
+    except UnicodeDecodeError:
+        raise InvalidInput("The request holds text that is not UTF-8. Percent-encode it as UTF-8.") from None
+
+
+async def _body(request: Request, media_type: str) -> bytes:
+    if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
+        raise BadRequest(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"Send the body with Content-Type: {media_type}.")
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            if len(body) + len(chunk) > MAX_BODY_BYTES:
+                detail = f"The body is too large. Keep it to {MAX_BODY_BYTES // 1024} KiB."
+                raise BadRequest(HTTPStatus.REQUEST_ENTITY_TOO_LARGE, detail)
+            body += chunk
+    except ClientDisconnect:
+        raise InvalidInput("The body was cut short. Send it again.") from None
+    return bytes(body)

@@ -1,0 +1,92 @@
+"""What every HTML page does alike: read the request, refuse forgeries, and show what went wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from http import HTTPStatus
+from typing import Any, Final, NamedTuple, TypeAlias
+
+from starlette.requests import Request
+from starlette.responses import HTMLResponse, RedirectResponse, Response
+
+from ..authorizer import Authorizer
+from ..errors import Conflict, Denied, HAuthError, InvalidInput
+from . import forgery
+from .failures import Failure, failure_of
+from .fields import Fields, read_form, read_query
+from .rendering import Renderer
+from .viewer import Viewer
+
+PAGE_SIZE: Final = 50
+
+Context: TypeAlias = dict[str, Any]
+
+_MISTAKES: Final = (Denied, InvalidInput, Conflict)
+
+
+class Screen(NamedTuple):
+    template: str
+    show: Callable[[Viewer, Fields], Awaitable[Context]]
+    submit: Callable[[Viewer, Fields], Awaitable[str]] | None = None
+    """Makes the change that the page's form asks for, and returns the address to go on to."""
+    is_query: bool = False
+    """The page is a question and its answer. Where the question is wrong, it is shown without the answer."""
+    is_for_anyone: bool = False
+
+
+class PageRequest:
+    def __init__(self, request: Request, renderer: Renderer) -> None:
+        self._request = request
+        self._renderer = renderer
+        self._token = forgery.token_for(request)
+        self._fields = Fields()
+        self._viewer: Viewer | None = None
+
+    async def answer(self, screen: Screen, authorizer: Authorizer) -> Response:
+        request = self._request
+        try:
+            submit = screen.submit if request.method == "POST" else None
+            if submit:
+                forgery.require_same_origin(request)
+            self._fields = await read_form(request) if submit else read_query(request)
+            viewer = self._viewer = await Viewer.of(request, authorizer)
+            if not screen.is_for_anyone:
+                viewer.require_authority()
+            failure = None
+            if submit:
+                try:
+                    forgery.require_token(self._token, self._fields.typed(forgery.FIELD))
+                    return RedirectResponse(await submit(viewer, self._fields), HTTPStatus.SEE_OTHER)
+                except _MISTAKES as mistake:
+                    failure = failure_of(mistake)
+            return await self._show(screen, viewer, failure)
+        except HAuthError as error:
+            return self.error(failure_of(error))
+
+    def error(self, failure: Failure, depth: int = 0) -> Response:
+        """`depth` is how many folders the address lies below the console's pages."""
+        # Only a form that proved to be ours is offered for sending again.
+        can_resend = (
+            failure.status == HTTPStatus.SERVICE_UNAVAILABLE
+            and self._request.method == "POST"
+            and self._fields.typed(forgery.FIELD) == self._token
+        )
+        page = self._request.scope["path"].rpartition("/")[2]
+        context = {"resend_to": f"./{page}" if can_resend else None, "base": "../" * depth}
+        return self._render("error.html", context, failure)
+
+    async def _show(self, screen: Screen, viewer: Viewer, failure: Failure | None) -> Response:
+        try:
+            context = await screen.show(viewer, self._fields)
+        except _MISTAKES as mistake:
+            if not screen.is_query:
+                raise
+            context, failure = {}, failure_of(mistake)
+        response = self._render(screen.template, context, failure)
+        forgery.keep_token(self._request, response, self._token)
+        return response
+
+    def _render(self, template: str, context: Context, failure: Failure | None) -> Response:
+        shared = {"viewer": self._viewer, "fields": self._fields, "token": self._token, "failure": failure}
+        html = self._renderer.html(template, {"base": "", **shared, **context})
+        return HTMLResponse(html, failure.status, failure.headers) if failure else HTMLResponse(html)

@@ -1,0 +1,22 @@
+"""The pages by address. All lie in one folder, so that relative links lead from each to every other."""
+
+from typing import Final
+
+from ..page import Screen
+from . import access, groups, history, roles, tree, users, why
+
+SCREENS: Final = {
+    "": Screen("tree.html", tree.show, is_query=True, is_for_anyone=True),
+    "object": Screen("object.html", access.show, access.grant),
+    "revoke": Screen("revoke.html", access.confirm_revoke, access.revoke),
+    "users": Screen("users.html", users.show_all),
+    "user": Screen("user.html", users.show),
+    "remove_user": Screen("remove_user.html", users.confirm_removal, users.remove),
+    "why": Screen("why.html", why.show, is_query=True),
+    "roles": Screen("roles.html", roles.show_all),
+    "role": Screen("role.html", roles.edit, roles.save),
+    "delete_role": Screen("delete_role.html", roles.confirm_deletion, roles.delete),
+    "groups": Screen("groups.html", groups.show_all),
+    "group": Screen("group.html", groups.show, groups.change),
+    "history": Screen("history.html", history.show, is_query=True),
+}

@@ -1,0 +1,82 @@
+"""One object: who has access to it, and the forms that grant and revoke."""
+
+from __future__ import annotations
+
+from datetime import datetime
+
+from ...errors import Denied, NotFound
+from ...model import ADMINISTER, ANY, GRANT, ROOT, Model
+from ...objects import entity_of
+from ...records import Grant, Page
+from .. import operations
+from ..fields import Fields
+from ..page import PAGE_SIZE, Context
+from ..rendering import url
+from ..viewer import Viewer
+from .tree import child_entities
+
+
+async def show(viewer: Viewer, fields: Fields) -> Context:
+    actor = viewer.actor
+    trail = await viewer.trail(fields.required("object"))
+    obj = trail[0].object
+    overseen = await actor.labels([node.object for node in trail])
+    direct = await actor.grants(obj=obj, expired=None, after=fields.number("after"), limit=PAGE_SIZE)
+    inherited = Page[Grant]()
+    if parent := next((node.object for node in trail[1:] if node.object in overseen), None):
+        above = await actor.grants(covering=parent, after=fields.number("inherited_after"), limit=PAGE_SIZE)
+        # In a loop, the object lies above its own parent.
+        inherited = Page((grant for grant in above if grant.object != obj), above.next)
+    roles, grantable = await actor.roles(), await actor.grantable_roles(obj)
+    return {
+        "trail": trail,
+        "overseen": overseen,
+        "direct": direct,
+        "inherited": inherited,
+        "grantable": grantable,
+        "idle": {role for role in grantable if not _gives_anything(actor.model, roles.get(role), obj)},
+        # Whether a role from another version of the model can be revoked shows only on trying.
+        "revocable": {grant.id for grant in direct if grant.role not in roles or _outlasts(grantable, grant)},
+        "has_children": bool(child_entities(actor.model, entity_of(obj))),
+    }
+
+
+async def grant(viewer: Viewer, fields: Fields) -> str:
+    fields.refuse_padding("subject")
+    changed = await operations.grant(viewer, fields)
+    return url("object", object=fields.required("object"), done="granted" if changed else "unchanged")
+
+
+async def confirm_revoke(viewer: Viewer, fields: Fields) -> Context:
+    obj = await viewer.overseen(fields.required("object"))
+    subject, role = fields.subject(), fields.required("role")
+    grants = await viewer.actor.grants(subject=subject, role=role, obj=obj, expired=None)
+    if not grants:
+        raise NotFound("There is no such grant. Someone may have revoked it already.")
+    return {"grant": grants[0], "labels": await viewer.labels_in(grants)}
+
+
+async def revoke(viewer: Viewer, fields: Fields) -> str:
+    done = "revoked" if await operations.revoke(viewer, fields) else "unchanged"
+    obj = fields.required("object")
+    try:
+        await viewer.trail(obj)
+    except (Denied, NotFound):
+        # The viewer gave up their own access, or the object has no row.
+        return url("", done=done)
+    return url("object", object=obj, done=done)
+
+
+def _outlasts(grantable: dict[str, datetime | None], grant: Grant) -> bool:
+    if grant.role not in grantable:
+        return False
+    latest = grantable[grant.role]
+    return latest is None or (grant.expires is not None and grant.expires <= latest)
+
+
+def _gives_anything(model: Model, actions: frozenset[str] | None, obj: str) -> bool:
+    below = model.at_or_below(entity_of(obj))
+    return any(
+        action in (ANY, GRANT) or (ROOT if action == ADMINISTER else action.partition(".")[0]) in below
+        for action in actions or ()
+    )

@@ -1,0 +1,89 @@
+"""The tree, one level at a time, and the search by label."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Final, NamedTuple
+
+from ...errors import Denied, NotFound
+from ...model import ROOT, Model
+from ...objects import entity_of
+from ...records import Node
+from ..fields import Fields
+from ..page import PAGE_SIZE, Context
+from ..rendering import url
+from ..viewer import Viewer
+
+SEARCH_SIZE: Final = 20  # each match costs a query for its path
+
+
+class Run(NamedTuple):
+    """Siblings, and the address of those that follow them."""
+
+    nodes: list[Node]
+    more: str | None
+    entity: str | None = None
+
+
+class Matches(NamedTuple):
+    trails: list[list[Node]]
+    next: str | None
+
+
+async def show(viewer: Viewer, fields: Fields) -> Context:
+    model, entity, after = viewer.actor.model, fields.optional("entity"), fields.optional("after")
+    if text := (fields.optional("search") or "").strip():
+        return {"matches": await search(viewer, text, entity, after)}
+    context: Context = {
+        "parents": {ROOT, *(name for each in model.entities.values() for name in each.parent)}
+    }
+    if parent := fields.optional("parent"):
+        trail = await viewer.trail(parent)
+        runs = await children(viewer, trail[0].object, entity, after)
+        overseen = await viewer.actor.labels([node.object for node in trail])
+        return context | {"trail": trail, "overseen": overseen, "runs": runs}
+    start = fields.number("start") or 0
+    tops, end = viewer.subtrees, start + PAGE_SIZE
+    return context | {
+        "runs": [Run(tops[start:end], url("", start=end) if end < len(tops) else None)],
+        "opened": await children(viewer, tops[0].object) if len(tops) == 1 else None,
+    }
+
+
+def child_entities(model: Model, entity: str) -> list[str]:
+    # A row of any entity hangs from root when its parent columns are empty.
+    return [name for name, each in model.entities.items() if entity == ROOT or entity in each.parent]
+
+
+async def children(
+    viewer: Viewer, parent: str, only: str | None = None, after: str | None = None
+) -> list[Run]:
+    """Each entity is paged apart, so that 100,000 of one do not bury three of another."""
+    runs = []
+    for entity in [only] if only else child_entities(viewer.actor.model, entity_of(parent)):
+        start = _key_after(after, entity)
+        if nodes := await viewer.actor.browse(entity, parent=parent, after=start, limit=PAGE_SIZE):
+            more = url("", parent=parent, entity=entity, after=nodes[-1].object)
+            runs.append(Run(nodes, None if nodes.next is None else more, entity))
+    return runs
+
+
+async def search(viewer: Viewer, text: str, only: str | None = None, after: str | None = None) -> Matches:
+    entities = [only] if only else list(viewer.actor.model.entities)
+    if after and entity_of(after) in entities:
+        entities = entities[entities.index(entity_of(after)) :]
+    found: list[Node] = []
+    for entity in entities:
+        if (room := SEARCH_SIZE + 1 - len(found)) > 0:
+            found += await viewer.actor.browse(
+                entity, search=text, after=_key_after(after, entity), limit=room
+            )
+    trails = []
+    for node in found[:SEARCH_SIZE]:
+        with suppress(Denied, NotFound):  # moved or deleted since
+            trails.append(await viewer.trail(node.object))
+    return Matches(trails, found[SEARCH_SIZE - 1].object if len(found) > SEARCH_SIZE else None)
+
+
+def _key_after(last: str | None, entity: str) -> str | None:
+    return last.partition(":")[2] if last and entity_of(last) == entity else None
