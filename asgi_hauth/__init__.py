@@ -15,7 +15,7 @@ from .errors import (
 )
 from .middleware import HAuthMiddleware, authorize, user_of
 from .model import Entity, Model
-from .records import Change, Explanation, Grant, Node, Page, Status
+from .records import Change, Explanation, Finding, Grant, Node, Page, Status
 from .subjects import EVERYONE, Group, Principal
 
 __all__ = [
@@ -28,6 +28,7 @@ __all__ = [
     "Denied",
     "Entity",
     "Explanation",
+    "Finding",
     "Grant",
     "Group",
     "HAuthError",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from copy import copy
+from dataclasses import replace
 from typing import Any, Final, Self
 
 import asyncpg
@@ -13,13 +15,13 @@ from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .management import Management
 from .model import BUILT_IN, ROOT, Model, sql_name
 from .objects import Key, Object
-from .postgres import installation
+from .postgres import diagnosis, installation
 from .postgres.database import Source
 from .postgres.lookup import Scope
 from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.subtrees import Bind, Column
-from .records import Page, Status, batch_of, page_of, page_size
+from .records import Finding, Page, Status, batch_of, page_of, page_size
 from .resolver import warm_check
 from .runtime import Runtime, Runtimes, Settings
 from .subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
@@ -67,6 +69,7 @@ class Authorizer(Management):
         self._sql = Statements(schema)
         settings = Settings(model, database, cache, listen_dsn, lease, timeout, self._sql, int(cache_size))
         super().__init__(model, Runtimes(settings), actor=None)
+        self._settings = settings
         self._latest = self._runtimes.latest
 
     def acting_as(self, user: User) -> Actor:
@@ -218,6 +221,11 @@ class Authorizer(Management):
             await runtime.take_lease(self.timeout / 4)
         return runtime.status(connected)
 
+    async def diagnose(self) -> list[Finding]:
+        """What is wrong with the installation or the data, errors first. It reads every entity's table."""
+        database = self._runtimes.current().database
+        return await diagnosis.diagnose(database, self._sql, self.model, self._settings.listen_dsn)
+
     async def close(self) -> None:
         """Gives up the lease and our own connections. Later use reconnects."""
         await self._runtimes.close()
@@ -228,6 +236,20 @@ class Authorizer(Management):
 
     async def __aexit__(self, *exc_info: object) -> None:
         await self.close()
+
+    def _outside_the_app(self, dsn: str | None, least_timeout: float) -> Authorizer | None:
+        """A twin for the command line, on `dsn` or our own. None if it would need the app's pool."""
+        own = self._settings
+        database = dsn or own.database
+        if not isinstance(database, str):
+            return None
+        listen_dsn = database if own.listen_dsn == own.database else own.listen_dsn
+        timeout = max(own.timeout, least_timeout)
+        twin = copy(self)
+        twin._settings = replace(own, database=database, listen_dsn=listen_dsn, timeout=timeout, cache=None)
+        twin._runtimes = Runtimes(twin._settings)
+        twin.timeout, twin._latest = timeout, twin._runtimes.latest
+        return twin
 
     async def _predicate(self, user: User, action: str, entity: str, column: Column, bind: Bind) -> str:
         runtime, tops = await self._granted(user, action, entity)

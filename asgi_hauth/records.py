@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Final, TypeVar
+from typing import Any, Final, Literal, TypeVar
 
 from .errors import InvalidInput, shown
 from .subjects import Everyone, Group, describe
@@ -132,6 +132,17 @@ class Explanation:
             lines += [f"Not enough: {grant}." for grant in self.near]
             lines.append(f"Roles that would allow it: {', '.join(map(repr, self.roles)) or 'none'}.")
         return "\n".join(lines)
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """Something wrong with the installation or the data. An error can make answers wrong or absent."""
+
+    severity: Literal["error", "warning"]
+    kind: str
+    problem: str
+    fix: str
+    sql: str | None = None  # the statement that `fix` speaks of
 
 
 @dataclass(frozen=True, slots=True)

@@ -14,4 +14,5 @@ def main() -> None:
         sys.exit(2)
     from .app import hauth
 
-    hauth(prog_name="hauth")
+    # Unexpanded: "*" is an action, and "~" or "$" can be part of an id.
+    hauth(prog_name="hauth", windows_expand_args=False)

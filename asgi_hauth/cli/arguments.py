@@ -1,0 +1,53 @@
+"""Subjects, times and limits as they are written on the command line."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from datetime import datetime
+
+import click
+
+from ..records import Page
+from ..subjects import EVERYONE, Everyone, Group
+from .moments import Ambiguous, Calendar
+from .output import json_wanted, say
+from .session import F, T, collect
+
+TABLE_ROWS = 100
+
+
+def subject_options(command: F) -> F:
+    """Flags rather than prefixes, since any text at all can be a user's id."""
+    command = click.option("--everyone", is_flag=True, help="The subject is any identified user.")(command)
+    return click.option("--group", metavar="NAME", help="The subject is this group.")(command)
+
+
+def subject_from(user: str | None, group: str | None, everyone: bool) -> str | Group | Everyone | None:
+    if (user is not None) + (group is not None) + everyone > 1:
+        raise click.UsageError("Name one subject: a user, --group NAME or --everyone.")
+    if group is not None:
+        return Group(group)
+    return EVERYONE if everyone else user
+
+
+def time_option(name: str, text: str) -> Callable[[F], F]:
+    return click.option(name, metavar="TIME", type=_moment, help=text)
+
+
+def _moment(text: str) -> datetime:
+    try:
+        return Calendar().read(text)
+    except Ambiguous as error:
+        raise ValueError(f"{error.doubt} Write it like 2030-03-01T18:00+01:00 or '2030-03-01 UTC'.") from None
+
+
+def limit_option(command: F) -> F:
+    text = f"Show at most N. Default: {TABLE_ROWS} in a table, all with --json."
+    return click.option("--limit", type=click.IntRange(min=1), metavar="N", help=text)(command)
+
+
+async def limited(listing: Callable[..., Awaitable[Page[T]]], limit: int | None) -> list[T]:
+    found = await collect(listing, limit or (None if json_wanted() else TABLE_ROWS))
+    if found.next is not None:
+        say(f"Showing the first {len(found):,}. For more, raise --limit.", err=True)
+    return found

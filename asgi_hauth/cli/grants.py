@@ -1,0 +1,131 @@
+"""`hauth grant`, `revoke`, `grants` and `remove-user`."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+import click
+
+from ..authorizer import Authorizer
+from ..records import MAX_BATCH, Grant
+from ..subjects import Everyone, Group, describe
+from .arguments import limit_option, limited, subject_from, subject_options, time_option
+from .output import answer, count, grant_data, json_wanted, print_json, print_table, say, type_and_name, when
+from .session import with_authorizer
+
+_grant_words = click.argument("words", nargs=-1, metavar="[USER] ROLE OBJECT")
+
+
+def _named_grant(
+    words: tuple[str, ...], group: str | None, everyone: bool
+) -> tuple[str | Group | Everyone, str, str]:
+    subject = subject_from(words[0] if len(words) == 3 else None, group, everyone)
+    if subject is None or len(words) not in (2, 3):
+        raise click.UsageError("Write USER ROLE OBJECT, with --group NAME or --everyone in place of USER.")
+    return subject, words[-2], words[-1]
+
+
+@click.command()
+@_grant_words
+@subject_options
+@time_option("--expires", "When it ends, such as 2030-03-01T18:00Z. Default: never.")
+@with_authorizer
+async def grant(
+    authorizer: Authorizer,
+    words: tuple[str, ...],
+    group: str | None,
+    everyone: bool,
+    expires: datetime | None,
+) -> None:
+    """Give a subject a role on an object and all below it."""
+    subject, role, obj = _named_grant(words, group, everyone)
+    changed = await authorizer.grant(subject, role, obj, expires=expires)
+    what = f"role {role!r} on {obj!r}{f' until {expires.isoformat()}' if expires else ''}"
+    who = describe(subject)
+    answer(f"Gave {who} {what}." if changed else f"No change: {who} has {what}.", {"changed": changed})
+
+
+@click.command()
+@_grant_words
+@subject_options
+@with_authorizer
+async def revoke(authorizer: Authorizer, words: tuple[str, ...], group: str | None, everyone: bool) -> None:
+    """Take a grant back."""
+    subject, role, obj = _named_grant(words, group, everyone)
+    changed = await authorizer.revoke(subject, role, obj)
+    who, what = describe(subject), f"role {role!r} on {obj!r}"
+    absent = f"No change: {who} has no grant of {what}. For access from elsewhere, see `hauth explain`."
+    answer(f"Took {what} from {who}." if changed else absent, {"changed": changed})
+
+
+@click.command()
+@click.option("--user", metavar="ID", help="The subject is this user.")
+@subject_options
+@click.option("--role", metavar="NAME", help="Of this role.")
+@click.option("--object", "obj", metavar="OBJECT", help="Made on this very object.")
+@click.option("--within", metavar="OBJECT", help="On this object or below it.")
+@click.option("--covering", metavar="OBJECT", help="On this object or above it.")
+@click.option("--author", metavar="ID", help="Given by this user.")
+@click.option("--unbacked", is_flag=True, help="That their author could no longer make.")
+@click.option(
+    "--state", type=click.Choice(["live", "expired", "any"]), default="live", help="Default: live ones."
+)
+@limit_option
+@with_authorizer
+async def grants(
+    authorizer: Authorizer,
+    user: str | None,
+    group: str | None,
+    everyone: bool,
+    state: str,
+    limit: int | None,
+    **filters: Any,
+) -> None:
+    """List the grants that match every filter, oldest first."""
+    filters["subject"] = subject_from(user, group, everyone)
+    filters["expired"] = None if state == "any" else state == "expired"
+    found = await limited(partial(authorizer.grants, **filters), limit)
+    if json_wanted():
+        print_json(list(map(grant_data, found)))
+    else:
+        await _print_grants(authorizer, found)
+
+
+@click.command("remove-user")
+@click.argument("user")
+@click.option("--cascade", is_flag=True, help="Also remove what they handed out, and what rests on that.")
+@with_authorizer
+async def remove_user(authorizer: Authorizer, user: str, cascade: bool) -> None:
+    """Remove a leaver's grants and group memberships."""
+    removed = await authorizer.remove_user(user, cascade=cascade)
+    if json_wanted():
+        print_json(list(map(grant_data, removed)))
+        return
+    say(f"Removed {count(len(removed), 'grant')}. User {user!r} is now in no stored group.")
+    if removed:
+        await _print_grants(authorizer, removed)
+    if not cascade and await authorizer.grants(author=user, limit=1):
+        say("What they handed out still stands. See `hauth grants --author`, or repeat with --cascade.")
+
+
+async def _print_grants(authorizer: Authorizer, found: list[Grant]) -> None:
+    objects = list({grant.object for grant in found})
+    labels: dict[str, str] = {}
+    for start in range(0, len(objects), MAX_BATCH):
+        labels |= await authorizer.labels(objects[start : start + MAX_BATCH])
+
+    def row(grant: Grant) -> list[str]:
+        label = labels.get(grant.object, "")
+        return [
+            *type_and_name(grant.subject),
+            grant.role,
+            grant.object,
+            "" if label == grant.object.split(":", 1)[-1] else label,
+            when(grant.expires) + (" (expired)" if grant.expired else ""),
+            grant.author or "",
+        ]
+
+    headings = ["Type", "Subject", "Role", "Object", "Label", "Expires (UTC)", "Given by"]
+    print_table(headings, map(row, found), "No grants.")

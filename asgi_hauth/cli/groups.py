@@ -1,0 +1,71 @@
+"""`hauth groups`."""
+
+from __future__ import annotations
+
+import click
+
+from ..authorizer import Authorizer
+from ..subjects import Group, describe
+from .output import answer, json_wanted, print_json, print_table, subject_data, type_and_name
+from .session import F, collect, connection_options, json_option, run, with_authorizer
+
+
+@click.group(invoke_without_command=True, subcommand_metavar="[COMMAND [ARGS]...]")
+@connection_options
+@json_option
+@click.pass_context
+def groups(context: click.Context) -> None:
+    """List the groups, or show or change their members."""
+    if context.invoked_subcommand is None:
+        names = [group.name for group in run(lambda authorizer: collect(authorizer.groups))]
+        if json_wanted():
+            print_json([{"name": name} for name in names])
+        else:
+            print_table(["Group"], ([name] for name in names), "No groups. Make one with `hauth groups add`.")
+
+
+@groups.command()
+@click.argument("group")
+@with_authorizer
+async def members(authorizer: Authorizer, group: str) -> None:
+    """List the direct members of GROUP."""
+    found = await authorizer.members(Group(group))
+    if json_wanted():
+        print_json(list(map(subject_data, found)))
+    else:
+        print_table(["Type", "Member"], map(type_and_name, found), f"Group {group!r} has no stored members.")
+
+
+def _membership(command: F) -> F:
+    command = click.option("--group", "inner", metavar="NAME", help="The member is this group.")(command)
+    return click.argument("group")(click.argument("user", required=False)(command))
+
+
+def _member(user: str | None, inner: str | None) -> str | Group:
+    if user is not None and inner is None:
+        return user
+    if user is None and inner is not None:
+        return Group(inner)
+    raise click.UsageError("After GROUP, name one member: a USER, or --group NAME.")
+
+
+@groups.command()
+@_membership
+@with_authorizer
+async def add(authorizer: Authorizer, group: str, user: str | None, inner: str | None) -> None:
+    """Put a user, or another group, in GROUP."""
+    member = _member(user, inner)
+    changed, who = await authorizer.add_member(Group(group), member), describe(member)
+    message = f"Added {who} to group {group!r}." if changed else f"No change: {who} is in group {group!r}."
+    answer(message, {"changed": changed})
+
+
+@groups.command()
+@_membership
+@with_authorizer
+async def remove(authorizer: Authorizer, group: str, user: str | None, inner: str | None) -> None:
+    """Take a direct member out of GROUP."""
+    member = _member(user, inner)
+    changed, who = await authorizer.remove_member(Group(group), member), describe(member)
+    absent = f"No change: {who} is not a direct member of group {group!r}."
+    answer(f"Removed {who} from group {group!r}." if changed else absent, {"changed": changed})

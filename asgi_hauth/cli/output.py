@@ -1,0 +1,98 @@
+"""All that reaches the terminal. Ids and labels are other people's text, and must stay text."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+
+import click
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from ..records import Grant
+from ..subjects import EVERYONE, Everyone, Group
+
+JSON_WANTED = "hauth.json"
+_UNWRAPPED = 100_000  # columns: a pipe gets each row on one line
+
+
+def inert(text: str) -> str:
+    """One line, with control and invisible characters spelled out."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def say(message: str, *, err: bool = False, color: str | None = None) -> None:
+    lines = "\n".join(map(inert, message.split("\n")))
+    click.echo(click.style(lines, fg=color) if color else lines, err=err)
+
+
+def json_wanted() -> bool:
+    return bool(click.get_current_context().meta.get(JSON_WANTED))
+
+
+def print_json(data: object) -> None:
+    click.echo(json.dumps(data, indent=2, default=datetime.isoformat))
+
+
+def answer(message: str, data: object) -> None:
+    """The message for a person, or the data for a script."""
+    if json_wanted():
+        print_json(data)
+    else:
+        say(message)
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], if_empty: str) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for heading in headings:
+        # Folded, never cut: half an id is another id.
+        table.add_column(heading, overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(inert(cell)) for cell in row))
+    if not table.row_count:
+        say(if_empty)
+        return
+    console = Console()
+    if not console.is_terminal:
+        console.size = _UNWRAPPED, console.height
+    console.print(table)
+
+
+def when(moment: datetime | None) -> str:
+    return "" if moment is None else f"{moment:%Y-%m-%d %H:%M:%S}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def type_and_name(subject: str | Group | Everyone) -> tuple[str, str]:
+    if isinstance(subject, Group):
+        return "group", subject.name
+    return ("everyone", "") if subject is EVERYONE else ("user", subject)
+
+
+def subject_data(subject: str | Group | Everyone | None) -> dict[str, str | None]:
+    kind, name = (None, None) if subject is None else type_and_name(subject)
+    return {"subject_type": kind, "subject": name or None}
+
+
+def grant_data(grant: Grant) -> dict[str, object]:
+    fields = ("role", "object", "expires", "expired", "author", "created")
+    return {"id": grant.id, **subject_data(grant.subject), **{name: getattr(grant, name) for name in fields}}
+
+
+class Warnings(logging.Handler):
+    """Shows what the library logs."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(f"Warning: {inert(record.getMessage())}", err=True, color="yellow")

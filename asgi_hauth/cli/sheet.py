@@ -1,0 +1,153 @@
+"""The grants file: its header, its columns and its rows."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import lru_cache
+from operator import itemgetter
+from typing import TypeAlias
+
+from ..errors import InvalidInput, shown, unknown
+from ..management import MAX_GRANTS_AT_ONCE
+from ..records import Grant
+from ..subjects import EVERYONE, Everyone, Group
+from .cells import from_cell, to_cell
+from .moments import Calendar
+from .output import type_and_name
+
+REQUIRED = ("subject", "role", "object")
+COLUMNS = (*REQUIRED, "subject_type", "expires")
+HEADER_WITHIN_LINES = 50
+
+_DELIMITERS = ",;\t|"
+_LONGEST_HEADER = 10_000
+_REPEATED_VALUES = 4096
+
+Row: TypeAlias = tuple[str | Group | Everyone, str, str, datetime | None]
+
+
+@dataclass
+class Sheet:
+    """By the line on which each row starts."""
+
+    rows: dict[int, Row] = field(default_factory=dict)
+    problems: dict[int, str] = field(default_factory=dict)
+
+
+def write_sheet(grants: Iterable[Grant]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(COLUMNS)
+    for grant in grants:
+        kind, name = type_and_name(grant.subject)
+        expires = grant.expires.isoformat() if grant.expires else ""
+        writer.writerow([*map(to_cell, (name, grant.role, grant.object)), kind, expires])
+    return text.getvalue()
+
+
+def read_sheet(text: str, calendar: Calendar, ignored: Collection[str] = ()) -> Sheet:
+    lines = io.StringIO(text, newline="")
+    header_line, delimiter, header = _find_header(lines)
+    read_row = _row_reader(header, calendar, ignored)
+    sheet, line = Sheet(), header_line + 1
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for record in reader:
+            cells = [cell.strip() for cell in record]
+            if any(cells) and cells != header:
+                try:
+                    sheet.rows[line] = read_row(cells)
+                except ValueError as error:
+                    sheet.problems[line] = str(error)
+                if len(sheet.rows) + len(sheet.problems) > MAX_GRANTS_AT_ONCE:
+                    raise InvalidInput(
+                        f"One import takes at most {MAX_GRANTS_AT_ONCE:,} rows. Split the file."
+                    )
+            line = header_line + reader.line_num + 1
+    except csv.Error as error:
+        sheet.problems[line] = f"The file cannot be read from here on: {error}. Is a quote left open?"
+    return sheet
+
+
+def _find_header(lines: Iterator[str]) -> tuple[int, str, list[str]]:
+    nearest: tuple[int, set[str]] = 0, set()
+    for number, line in zip(range(1, HEADER_WITHIN_LINES + 1), lines, strict=False):
+        for delimiter in _DELIMITERS if len(line) < _LONGEST_HEADER else "":
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            found = set(map(_column_name, cells)).intersection(REQUIRED)
+            if len(found) == len(REQUIRED):
+                return number, delimiter, [cell.strip() for cell in cells]
+            nearest = max(nearest, (number, found), key=lambda candidate: len(candidate[1]))
+    number, found = nearest
+    missing = " or ".join(repr(name) for name in REQUIRED if name not in found)
+    cause = (
+        f"The header on line {number} has no column {missing}."
+        if found
+        else f"Found no header in the first {HEADER_WITHIN_LINES} lines."
+    )
+    raise InvalidInput(
+        f"{cause} It must name subject, role and object, and may add subject_type and expires."
+    )
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"[\s_-]+", "_", cell.strip().lower()).replace("subjecttype", "subject_type")
+
+
+def _row_reader(
+    header: list[str], calendar: Calendar, ignored: Collection[str]
+) -> Callable[[list[str]], Row]:
+    names, skipped = list(map(_column_name, header)), set(map(_column_name, ignored))
+    if ours := skipped.intersection(COLUMNS):
+        raise InvalidInput(f"Column {min(ours)!r} says what is granted, and cannot be ignored.")
+    for cell, name in zip(header, names, strict=True):
+        if name in COLUMNS and names.count(name) > 1:
+            raise InvalidInput(f"The header names {name!r} twice. Keep one of the columns.")
+        # Passing over a misspelled `expires` would grant for good.
+        if name and name not in COLUMNS and name not in skipped:
+            raise InvalidInput(
+                f"{unknown('column', cell, COLUMNS)} Rename it, or pass --ignore-column {shown(cell)}."
+            )
+    width = len(names)
+    unnamed = [index for index, name in enumerate(names) if not name]
+    # An absent column is read from the empty cell added past the last.
+    pick = itemgetter(*(names.index(name) if name in names else width for name in COLUMNS))
+    read_id, read_moment = lru_cache(_REPEATED_VALUES)(from_cell), lru_cache(_REPEATED_VALUES)(calendar.read)
+
+    def read_row(cells: list[str]) -> Row:
+        if len(cells) > width or unnamed:
+            for index in (*unnamed, *range(width, len(cells))):
+                if index < len(cells) and cells[index]:
+                    raise ValueError(
+                        f"{shown(cells[index])} is in column {index + 1}, which has no header. "
+                        "Name the column, or put quotes around a cell that holds the separator."
+                    )
+        subject, role, obj, kind, expires = pick(cells + [""] * (width + 1 - len(cells)))
+        if not (role and obj):
+            raise ValueError(f"The {'object' if role else 'role'} is empty.")
+        until = read_moment(expires) if expires and expires.lower() != "never" else None
+        return _subject(kind, from_cell(subject)), read_id(role), read_id(obj), until
+
+    return read_row
+
+
+def _subject(kind: str, name: str) -> str | Group | Everyone:
+    match kind.lower():
+        case "everyone":
+            if name.lower() not in ("", "everyone"):
+                raise ValueError(
+                    f"subject_type is everyone, but the subject is {shown(name)}. Leave it empty."
+                )
+            return EVERYONE
+        case "" | "user" | "group" if not name:
+            raise ValueError("The subject is empty.")
+        case "" | "user":
+            return name
+        case "group":
+            return Group(name)
+    raise ValueError(unknown("subject_type", kind, ("user", "group", "everyone")))

@@ -1,0 +1,95 @@
+"""Everything that `diagnose` looks at, in order. It changes nothing."""
+
+from __future__ import annotations
+
+import asyncio
+
+from ..errors import ConfigurationError
+from ..model import Model
+from ..records import Finding
+from . import drift, integrity
+from .catalog import read_tables
+from .database import FAILURES, INSTALL_HINT, Connection, Database
+from .statements import Statements, migrations
+from .workers import Listener
+
+SCAN_SECONDS = 600.0
+_LONGEST_NOTIFICATION_SECONDS = 2.0
+
+
+async def diagnose(
+    database: Database, sql: Statements, model: Model, listen_dsn: str | None
+) -> list[Finding]:
+    """Errors first."""
+
+    async def examine(connection: Connection) -> list[Finding]:
+        async with connection.transaction(isolation="repeatable_read", readonly=True):
+            return await _examine(connection, sql, model)
+
+    if await database.run(lambda connection: connection.fetchval("SELECT pg_is_in_recovery()")):
+        return [Finding("error", "standby", "The database is a hot standby.", "Connect to the primary.")]
+    findings = await database.run(examine, timeout=SCAN_SECONDS)
+    findings += await _notifications(database, sql, listen_dsn)
+    return sorted(findings, key=lambda finding: finding.severity != "error")
+
+
+async def _examine(connection: Connection, sql: Statements, model: Model) -> list[Finding]:
+    try:
+        tables = await read_tables(connection, model)
+    except ConfigurationError as error:
+        fix = "Correct the model or the table, and look again: the other checks wait for this one."
+        return [Finding("error", "model", problem, fix) for problem in str(error).splitlines()]
+    findings, readable = await integrity.access(connection, tables)
+    findings += integrity.indexes(tables)
+    findings += await integrity.dangling_parents(connection, readable)
+    findings += await integrity.loops(connection, model, readable)
+    if missing := await _not_installed(connection, sql):
+        return [Finding("error", "installation", missing, INSTALL_HINT), *findings]
+    findings += await drift.entities(connection, sql, tables)
+    findings += await drift.roles(connection, sql, model)
+    findings += await drift.own_triggers(connection, sql)
+    # Under another table or key, stored ids say nothing about these rows.
+    installed = {row[0]: row[1:3] for row in await connection.fetch(sql["installed_entities"])}
+    for name, table in readable.items():
+        if installed.get(name) == (table.oid, table.entity.key):
+            findings += await integrity.orphaned_grants(connection, sql, table)
+    return findings
+
+
+async def _not_installed(connection: Connection, sql: Statements) -> str | None:
+    if not await connection.fetchval("SELECT to_regclass($1) IS NOT NULL", f"{sql.schema}.live_triggers"):
+        return f"asgi_hauth is not installed in schema {sql.name!r}."
+    [(_, version)] = await connection.fetch(sql["installation"])
+    return (
+        f"Schema {sql.name!r} was installed by an older asgi_hauth." if version < max(migrations()) else None
+    )
+
+
+async def _notifications(database: Database, sql: Statements, listen_dsn: str | None) -> list[Finding]:
+    cause = (
+        "There is no listening connection, since a pool cannot lend one"
+        if listen_dsn is None
+        else await _why_deaf(database, sql, listen_dsn)
+    )
+    if cause is None:
+        return []
+    problem = f"{cause}. Caching is off, and each check asks the database."
+    fix = (
+        "Pass listen_dsn= to the Authorizer: a direct connection to the same database, "
+        "not through a pooler such as PgBouncer."
+    )
+    return [Finding("warning", "notifications", problem, fix)]
+
+
+async def _why_deaf(database: Database, sql: Statements, listen_dsn: str) -> str | None:
+    patience = min(database.timeout / 4, _LONGEST_NOTIFICATION_SECONDS)
+    try:
+        async with asyncio.timeout(database.timeout):
+            listener = await Listener.open(listen_dsn, sql)
+            try:
+                heard = await listener.hears_others(database, patience)
+            finally:
+                await listener.close(patience)
+    except (*FAILURES, ConfigurationError) as error:
+        return f"The listening connection failed: {str(error) or 'timed out'}"
+    return None if heard else "Notifications do not arrive on the listening connection"
