@@ -1,0 +1,142 @@
+"""The demo's company: its tables, its model, and who has been given what."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Final
+
+import asyncpg
+
+from .. import Authorizer, ConfigurationError, Entity, Group, Model
+
+CONNECT_SECONDS: Final = 10
+
+USERS: Final = {
+    "director": "full access on root",
+    "south-head": "full access on branch 5",
+    "north-head": "full access on branch 4",
+    "chief-keeper": "warehouse keeper on root",
+    "south-keeper": "warehouse keeper on branch 5",
+    "quay-keeper": "warehouse keeper on warehouse 1",
+    "yard-foreman": "foreman on warehouse 2",
+    "yard-temp": "warehouse keeper on warehouse 2, for a week",
+    "auditor": "viewer on root, through the group auditors",
+    "newcomer": "no access to begin with",
+}
+
+_TABLES = """
+CREATE TABLE {schema}.branches (id integer PRIMARY KEY, name text NOT NULL);
+CREATE TABLE {schema}.departments (
+    id integer PRIMARY KEY, name text NOT NULL, branch_id integer NOT NULL REFERENCES {schema}.branches);
+CREATE TABLE {schema}.warehouses (
+    id integer PRIMARY KEY, name text NOT NULL, branch_id integer NOT NULL REFERENCES {schema}.branches,
+    pallets integer NOT NULL DEFAULT 20);
+CREATE INDEX ON {schema}.departments (branch_id);
+CREATE INDEX ON {schema}.warehouses (branch_id);
+
+INSERT INTO {schema}.branches VALUES (4, 'North'), (5, 'South');
+INSERT INTO {schema}.departments VALUES
+    (41, 'North sales', 4), (51, 'South sales', 5), (52, 'South accounts', 5);
+INSERT INTO {schema}.warehouses VALUES (1, 'Quay', 5), (2, 'Yard', 5), (3, 'Depot', 4);
+"""
+
+_KEEPER = ["warehouse.view", "warehouse.receive", "warehouse.issue"]
+
+
+def company_model(schema: str) -> Model:
+    in_branch = {"branch": "branch_id"}
+    return Model(
+        Entity("branch", table=f"{schema}.branches", actions=["view", "edit"], label="name"),
+        Entity(
+            "department",
+            table=f"{schema}.departments",
+            parent=in_branch,
+            actions=["view", "edit"],
+            label="name",
+        ),
+        Entity(
+            "warehouse",
+            table=f"{schema}.warehouses",
+            parent=in_branch,
+            actions=["view", "edit", "receive", "issue"],
+            label="name",
+        ),
+        roles={"full-access": ["*"], "warehouse-keeper": _KEEPER},
+    )
+
+
+@dataclass(frozen=True)
+class Company:
+    schema: str
+    pool: asyncpg.Pool[asyncpg.Record]
+    authorizer: Authorizer
+
+    def table(self, entity: str) -> str:
+        return self.authorizer.model.entity(entity).table
+
+
+@asynccontextmanager
+async def temporary_company(dsn: str) -> AsyncIterator[Company]:
+    """Lives in two schemas with new, random names, so it meets nothing that the database already holds."""
+    schema = f"hauth_demo_{secrets.token_hex(6)}"
+    access_schema = f"{schema}_access"
+    async with AsyncExitStack() as cleanup:
+        try:
+            # No statement cache, since the DSN may name a pooler.
+            pool = await asyncpg.create_pool(
+                dsn, min_size=1, max_size=4, timeout=CONNECT_SECONDS, statement_cache_size=0
+            )
+            cleanup.callback(pool.terminate)
+            # Registered first, because Ctrl-C can arrive between the commit and its reply.
+            cleanup.push_async_callback(_drop_schemas, pool, schema, access_schema)
+            await pool.execute(f"CREATE SCHEMA {schema}; CREATE SCHEMA {access_schema}")
+        except (asyncpg.PostgresError, asyncpg.InterfaceError, OSError, ValueError, OverflowError) as error:
+            raise ConfigurationError(
+                f"The demo cannot use that database: {str(error) or 'it did not answer'}. Give the DSN of "
+                "one in which you may create schemas, such as postgresql://user@localhost/scratch, "
+                "or leave out --database."
+            ) from error
+
+        await pool.execute(_TABLES.format(schema=schema))
+        authorizer = Authorizer(company_model(schema), dsn, schema=access_schema, timeout=CONNECT_SECONDS)
+        await cleanup.enter_async_context(authorizer)
+        await authorizer.install()
+        await _hand_out_access(authorizer)
+        yield Company(schema, pool, authorizer)
+
+
+async def _hand_out_access(authorizer: Authorizer) -> None:
+    # Trusted code makes the first grant. All the others are made by users, within their own authority.
+    await authorizer.grant("director", "full-access", "root")
+
+    director = authorizer.acting_as("director")
+    await director.set_role("foreman", ["grant", *_KEEPER])
+    await director.set_role("viewer", ["branch.view", "department.view", "warehouse.view"])
+    await director.add_member(Group("auditors"), "auditor")
+    await director.grant(Group("auditors"), "viewer", "root")
+    await director.grant("chief-keeper", "warehouse-keeper", "root")
+    await director.grant("north-head", "full-access", "branch:4")
+    await director.grant("south-head", "full-access", "branch:5")
+
+    head = authorizer.acting_as("south-head")
+    await head.grant("south-keeper", "warehouse-keeper", "branch:5")
+    await head.grant("quay-keeper", "warehouse-keeper", "warehouse:1")
+    await head.grant("yard-foreman", "foreman", "warehouse:2")
+
+    next_week = datetime.now(UTC) + timedelta(days=7)
+    foreman = authorizer.acting_as("yard-foreman")
+    await foreman.grant("yard-temp", "warehouse-keeper", "warehouse:2", expires=next_week)
+
+
+async def _drop_schemas(pool: asyncpg.Pool[asyncpg.Record], *schemas: str) -> None:
+    drop = f"DROP SCHEMA {', '.join(schemas)} CASCADE"
+    try:
+        # Not IF EXISTS, which fails on a read-only database and would hide why we stopped.
+        if await pool.fetchval("SELECT to_regnamespace($1) IS NOT NULL", schemas[0], timeout=CONNECT_SECONDS):
+            await pool.execute(drop, timeout=CONNECT_SECONDS)
+    except (asyncpg.PostgresError, asyncpg.InterfaceError, OSError) as error:
+        raise ConfigurationError(f"The demo could not clear up: {error!r}. Run: {drop};") from error
