@@ -109,15 +109,17 @@ class Runtime:
                 self._lease = Lease(settings.listen_dsn, settings.lease, *parts)
         if self._lease:
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._lease.settled.wait(), patience)
+                async with asyncio.timeout(patience):
+                    await self._lease.settled.wait()
         self.lease_settled = True
 
     async def close(self) -> None:
-        self.closed = True
-        if not self._life.cancelling():
+        # Not `cancelling()`, which is also true while one of the lease's own timeouts fires.
+        if not (self.closed or (self._lease and self._lease.leaving)):
             self._life.cancel()
+        self.closed = True
         await asyncio.wait([self._life])
-        await self.database.close()
+        await self.database.close()  # the task does so too, unless it was cancelled before it began
 
     def status(self, connected: bool) -> Status:
         memory = self.memory
@@ -204,10 +206,9 @@ class Runtime:
             await self._lease_wanted.wait()
             await (self._lease.keep() if self._lease else asyncio.Event().wait())
         except asyncio.CancelledError:
-            if not self.closed:
-                # The loop is ending, and the tasks that held connections have gone with it.
-                self.closed = True
-                await self.database.close(wait=False)
+            # Unless `close` asked, the loop is ending, and the tasks that held connections have gone.
+            asked, self.closed = self.closed, True
+            await self.database.close(wait=asked)
             raise
 
 

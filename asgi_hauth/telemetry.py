@@ -7,15 +7,18 @@ import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
-from opentelemetry import metrics, trace
-
 from .authorizer import Actor, Authorizer
 from .errors import ConfigurationError
 from .subjects import User
 
+try:
+    from opentelemetry import metrics, trace
+except ImportError as error:
+    raise ImportError("asgi_hauth.telemetry needs OpenTelemetry. Install asgi-hauth[otel].") from error
+
 __all__ = ["instrument"]
 
-_QUESTIONS = ("check", "check_many", "actions_many", "objects", "users", "where")
+_QUESTIONS = ("check", "check_many", "actions_many", "explain", "objects", "users", "where")
 _WRITES = (
     "grant",
     "grant_many",
@@ -39,8 +42,10 @@ def instrument(
     """Wraps this authorizer's calls, using the global providers unless others are given."""
     if "check" in vars(authorizer):
         raise ConfigurationError("This authorizer is instrumented already. Call instrument() once.")
-    tracer = trace.get_tracer("asgi_hauth", tracer_provider=tracer_provider)
-    meter = metrics.get_meter("asgi_hauth", meter_provider=meter_provider)
+    # A scope for each schema: within one, a second authorizer's gauges would be dropped as duplicates.
+    scope = {"hauth.schema": authorizer._sql.name}
+    tracer = trace.get_tracer("asgi_hauth", tracer_provider=tracer_provider, attributes=scope)
+    meter = metrics.get_meter("asgi_hauth", meter_provider=meter_provider, attributes=scope)
     duration = meter.create_histogram(
         "hauth.call.duration", "s", "Time taken by a call", explicit_bucket_boundaries_advisory=_BUCKETS
     )

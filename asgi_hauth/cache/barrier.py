@@ -38,7 +38,5 @@ async def wait_for_workers(register: Register) -> None:
             logger.warning(
                 "%d worker(s) did not acknowledge a change; their leases have run out.", len(silent)
             )
-            with contextlib.suppress(Unavailable):
-                # So that the next write need not wait. One that has renewed meanwhile stays.
-                for worker in silent:
-                    await register.remove_if_silent(worker, _LEAST_PATIENCE)
+            # So that the next write need not wait.
+            await register.remove_if_silent(silent, _LEAST_PATIENCE)

@@ -12,7 +12,7 @@ from ..errors import Unavailable
 from ..facts import Facts, Holder
 from ..postgres.database import CLOSED, TIMED_OUT, Database, Tenancy
 from ..postgres.lookup import Lookup, Scope
-from .memory import Memory
+from .memory import EVERYTHING, Memory
 from .shared import SharedParents
 
 MAX_IN_FLIGHT = 4
@@ -125,7 +125,8 @@ class Fetcher:
             self._joinable.remove(batch)
             del memory.missed[batch]
         if shared:
-            if entries := shared.entries(objects, facts):
+            # Not across a reconnect: the snapshot may be from a server that has crashed since.
+            if EVERYTHING not in missed and (entries := shared.entries(objects, facts)):
                 self._database.spawn(shared.write(entries))
             facts.parents = {**found, **facts.parents}
         await memory.remember(facts, missed)

@@ -22,6 +22,8 @@ BEATS_PER_LEASE = 3
 FIRST_RETRY_SECONDS = 0.05
 LAST_RETRY_SECONDS = 5.0
 LAST_DEAF_RETRY_SECONDS = 300.0
+SILENT_LEASES = 10  # after which the server drops the listening connection
+LEAST_SILENCE_SECONDS = 3.0
 
 
 class NotificationsLost(Exception):
@@ -53,6 +55,7 @@ class Lease:
         self._shared = shared
         self._verify = verify
         self.settled = asyncio.Event()  # the first attempt has succeeded or failed
+        self.leaving = False  # cancelled, and giving the lease up: a second cancel would cut that short
         self._warned: type[Exception] | None = None
         self._stale_ids: list[str] = []
         self._retry = FIRST_RETRY_SECONDS
@@ -63,9 +66,8 @@ class Lease:
                 await self._hold()
             except Exception as error:  # whatever went wrong, going without the cache is safe
                 if type(error) is not self._warned:
-                    logger.warning(
-                        "Caching is off, and each check asks the database: %s.", str(error) or "timed out"
-                    )
+                    reason = str(error).rstrip(".") or "the database did not answer in time"
+                    logger.warning("Caching is off, and each check asks the database: %s.", reason)
                     self._warned = type(error)
                 self.settled.set()
                 await asyncio.sleep(self._retry * random.uniform(0.5, 1))
@@ -83,8 +85,9 @@ class Lease:
             async with asyncio.timeout(2 * timeout):
                 if not await listener.hears_others(self._database, patience=timeout / 4):
                     raise NotificationsLost
+                silence = max(SILENT_LEASES * self._seconds, LEAST_SILENCE_SECONDS)
                 last_change = await listener.listen(
-                    session.changed, session.barrier, session.echoed, session.end
+                    session.changed, session.barrier, session.echoed, session.end, silence
                 )
                 # After LISTEN, so that a prune is either seen here or heard.
                 installation = await self._verify()
@@ -94,6 +97,9 @@ class Lease:
             self._stale_ids = [listener.id]
             await session.serve(listener, max(timeout, self._seconds), self._granted)
             raise ConnectionError("the listening connection was closed, or the installation changed")
+        except asyncio.CancelledError:
+            self.leaving = True
+            raise
         finally:
             session.end()
             await listener.close(patience=min(timeout, self._seconds))

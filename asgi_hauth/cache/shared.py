@@ -10,7 +10,6 @@ import asyncio
 import hmac
 import json
 import logging
-import math
 from collections.abc import Awaitable, Callable, Collection
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -43,7 +42,8 @@ class SharedParents:
         self._cache = cache
         self._patience = min(PATIENCE_SECONDS, timeout / 4)
         self._key = b""
-        self._all_changed_by: float = math.inf
+        self._listening = False
+        self._all_changed_by = 0
         self._changed_by: dict[str, int] = {}  # object or entity, to its latest changing transaction
         self._resting_until = 0.0
         self._failing = False
@@ -56,11 +56,14 @@ class SharedParents:
             for name, table in installation.tables.items()
         )
         self._key = json.dumps([installation.secret, tree]).encode()
-        self._all_changed_by = last_change
+        # Not below what we have heard since `last_change` was read.
+        self._all_changed_by = max(self._all_changed_by, last_change)
+        self._listening = True
 
     def invalidate(self, invalidation: Invalidation) -> None:
         if invalidation == EVERYTHING:
-            self._all_changed_by = math.inf  # until the next start
+            self._listening, self._all_changed_by = False, 0
+            self._changed_by.clear()
         elif invalidation.transaction:
             name = invalidation.name
             self._changed_by[name] = max(invalidation.transaction, self._changed_by.get(name, 0))
@@ -95,7 +98,7 @@ class SharedParents:
     def _usable_path(self, obj: str, value: object) -> list[str] | None:
         if isinstance(value, bytes):
             value = value.decode("latin-1")
-        if not (isinstance(value, str) and value.isascii()):
+        if not (self._listening and isinstance(value, str) and value.isascii()):
             return None
         signature, _, body = value.partition(" ")
         if not hmac.compare_digest(signature, self._sign(body)):

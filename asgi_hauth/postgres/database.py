@@ -66,17 +66,18 @@ class Database:
         self._own: Pool | None = None
         self._opening = asyncio.Lock()
         self._closed = False
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[Any]] = set()
 
-    def spawn(self, coroutine: Coroutine[Any, Any, None]) -> None:
+    def spawn(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Runs in the background, until done or closed."""
         task = asyncio.create_task(coroutine)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+        return task
 
     async def acquire(self) -> tuple[Pool, Connection]:
         pool = self._own or await self._pool()
-        return pool, await pool.acquire()
+        return pool, await (pool.acquire() if self.owns_pool else self._borrow(pool))
 
     def give_back(self, pool: Pool, connection: Connection) -> None:
         """Does not wait: the application's pool resets the session, which can hang."""
@@ -111,21 +112,26 @@ class Database:
     async def snapshot(self, work: Work[T]) -> T:
         """Reads, in several statements, one state of the database."""
         begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-        return await self.run(lambda connection: _enclosed(connection, work, begin, "COMMIT", "ROLLBACK"))
+        return await self.run(lambda connection: _transaction(connection, work, begin, pooled=True))
 
     async def transact(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
         """Does all of the work or none, inside the caller's transaction if there is one."""
 
         async def joined(connection: Connection) -> T:
-            release = "RELEASE SAVEPOINT hauth"
-            undo = f"ROLLBACK TO SAVEPOINT hauth; {release}"
-            return await _enclosed(connection, work, "SAVEPOINT hauth", release, undo)
+            await connection.execute("SAVEPOINT hauth")
+            try:
+                result = await work(connection)
+            except BaseException:
+                await _undo(connection, "ROLLBACK TO SAVEPOINT hauth; RELEASE SAVEPOINT hauth")
+                raise
+            await connection.execute("RELEASE SAVEPOINT hauth")
+            return result
 
         async def alone(connection: Connection) -> T:
             while True:  # until the deadline
                 with contextlib.suppress(asyncpg.DeadlockDetectedError):
                     begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
-                    return await _enclosed(connection, work, begin, "COMMIT", "ROLLBACK")
+                    return await _transaction(connection, work, begin, pooled=on is None)
 
         return await self.run(joined if on is not None and on.is_in_transaction() else alone, on, timeout)
 
@@ -135,12 +141,18 @@ class Database:
             await asyncio.wait(self._tasks, timeout=CLEAN_UP_SECONDS)
         for task in self._tasks:
             task.cancel()
+        # A cancelled lookup starts one more task, which hands its connection back.
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(2 * CLEAN_UP_SECONDS):
+                while self._tasks:
+                    await asyncio.wait(self._tasks)
         if pool := self._own:
             self._own = None
             try:
                 if wait or pool.get_idle_size() == pool.get_size():
                     with contextlib.suppress(*FAILURES):
-                        await asyncio.wait_for(pool.close(), CLEAN_UP_SECONDS)
+                        async with asyncio.timeout(CLEAN_UP_SECONDS):
+                            await pool.close()
             finally:
                 pool.terminate()
 
@@ -150,7 +162,11 @@ class Database:
         if isinstance(self._source, str):
             async with self._opening:
                 if self._own is None and not self._closed:
-                    self._own = await _open_pool(self._source)
+                    opened = await _open_pool(self._source)
+                    if self._closed:
+                        opened.terminate()
+                    else:
+                        self._own = opened
             if self._own is None:
                 raise Unavailable(CLOSED)
             return self._own
@@ -165,6 +181,29 @@ class Database:
                 f"The database= callable must return an asyncpg pool, not {shown(pool)}."
             )
         return pool
+
+    async def _borrow(self, pool: Pool) -> Connection:
+        """In a task of its own: cancelled in a `setup` or `init` hook, asyncpg waits for the network."""
+
+        async def acquire() -> Connection:
+            return await pool.acquire()
+
+        def too_late(task: asyncio.Task[Connection]) -> None:
+            if not task.cancelled() and task.exception() is None:
+                self.give_back(pool, task.result())
+
+        task = self.spawn(acquire())
+        try:
+            await asyncio.wait([task])
+        except asyncio.CancelledError:
+            task.cancel()
+            task.add_done_callback(too_late)
+            # A second cancel makes asyncpg drop that connection, which frees its place in the pool.
+            asyncio.get_running_loop().call_later(CLEAN_UP_SECONDS, task.cancel)
+            raise
+        if task.cancelled():
+            raise Unavailable(CLOSED)
+        return task.result()
 
     async def _return(self, pool: Pool, connection: Connection, roll_back: bool = False) -> None:
         try:
@@ -228,14 +267,16 @@ async def connect(dsn: str, name: str = "hauth") -> asyncpg.Connection[Any]:
         raise ConfigurationError(f"The DSN cannot be used: {error}") from None
 
 
-async def _enclosed(connection: Connection, work: Work[T], begin: str, commit: str, undo: str) -> T:
-    await connection.execute(begin)
+async def _transaction(connection: Connection, work: Work[T], begin: str, pooled: bool) -> T:
     try:
+        await connection.execute(begin)
         result = await work(connection)
-    except BaseException:
-        await _undo(connection, undo)
+    except BaseException as error:
+        # Out of time, a pooled connection is left to `abandon`, which keeps nobody waiting.
+        if not (pooled and isinstance(error, asyncio.CancelledError)):
+            await _undo(connection, "ROLLBACK")
         raise
-    await connection.execute(commit)
+    await connection.execute("COMMIT")
     return result
 
 

@@ -10,10 +10,16 @@ from typing import Any, NamedTuple
 
 import asyncpg
 
+from ..errors import HAuthError
 from .database import FAILURES, Connection, Database, connect
 from .statements import Statements
 
 LISTENER_NAME = "hauth listener"
+
+
+class TriggersChanged(Exception):
+    def __str__(self) -> str:
+        return "our triggers or their tables were altered, so changes may have gone unannounced"
 
 
 class Registration(NamedTuple):
@@ -38,8 +44,15 @@ class Register:
     async def behind(self, barrier: int, timeout: float) -> set[str]:
         return {row[0] for row in await self._fetch("workers_behind", barrier, timeout=timeout)}
 
-    async def remove_if_silent(self, worker: Registration, timeout: float) -> None:
-        await self._fetch("remove_silent_worker", worker.id, worker.beat, timeout=timeout)
+    async def remove_if_silent(self, workers: Sequence[Registration], patience: float) -> None:
+        """Spares those that have renewed. Past `patience`, it goes on in the background."""
+
+        async def remove() -> None:
+            ids, beats = [worker.id for worker in workers], [worker.beat for worker in workers]
+            with contextlib.suppress(HAuthError):
+                await self._database.fetch(self._sql["remove_silent_workers"], ids, beats)
+
+        await asyncio.wait([self._database.spawn(remove())], timeout=patience)
 
     async def _fetch(self, query: str, *args: object, timeout: float | None = None) -> list[Any]:
         return await self._database.run(lambda on: on.fetch(self._sql[query], *args), self._on, timeout)
@@ -55,6 +68,7 @@ class Listener:
         self._own_channel = f"{sql.channel}_{self.id}"
         self._prepared: dict[str, asyncpg.prepared_stmt.PreparedStatement[Any]] = {}
         self._direct = False
+        self._trigger_state = ""
 
     @classmethod
     async def open(cls, dsn: str, sql: Statements) -> Listener:
@@ -74,7 +88,8 @@ class Listener:
         await self._connection.add_listener(channel, hear)
         await database.fetch(self._sql["notify"], channel, "")
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(heard.wait(), patience)
+            async with asyncio.timeout(patience):
+                await heard.wait()
         self._direct = heard.is_set()
         await self._connection.remove_listener(channel, hear)
         return self._direct
@@ -85,6 +100,7 @@ class Listener:
         on_barrier: Callable[[int], None],
         on_heartbeat: Callable[[int], None],
         on_close: Callable[[], None],
+        longest_silence: float,
     ) -> int:
         """Returns the last transaction that changed the tree before we could hear of it."""
         connection = self._connection
@@ -92,6 +108,7 @@ class Listener:
         await connection.execute(
             "SET default_transaction_isolation = 'read committed'; SET synchronous_commit = off"
         )
+        await connection.execute(self._sql["limit_silence"], str(round(longest_silence * 1000)))
         connection.add_termination_listener(lambda _: on_close())
         [(barriers,)] = await self._run("barrier_channel")
         await connection.add_listener(self._sql.channel, lambda _c, _p, _n, text: on_change(str(text)))
@@ -99,14 +116,15 @@ class Listener:
         await connection.add_listener(
             self._own_channel, lambda _c, _p, _n, text: on_heartbeat(int(str(text)))
         )
+        [(self._trigger_state,)] = await self._run("trigger_state")
         [(last,)] = await self._run("last_tree_change")
         return int(last)
 
     async def heartbeat(self, lease: float, beat: int, barrier: int) -> None:
-        await self._run("heartbeat", self.id, lease, beat, barrier, self._own_channel)
+        await self._report("heartbeat", self.id, lease, beat, barrier, self._own_channel)
 
     async def acknowledge(self, barrier: int) -> None:
-        await self._run("acknowledge", self.id, barrier)
+        await self._report("acknowledge", self.id, barrier)
 
     async def deregister(self, ids: Sequence[str]) -> None:
         await self._run("deregister", ids)
@@ -120,6 +138,11 @@ class Listener:
                     await self._connection.close()
         finally:
             self._connection.terminate()
+
+    async def _report(self, query: str, *args: object) -> None:
+        """Says that we have heard of every change, which holds only while the triggers stand untouched."""
+        if not await self._run(query, *args, self._trigger_state):
+            raise TriggersChanged
 
     async def _run(self, query: str, *args: object) -> list[Any]:
         if query not in self._prepared:

@@ -180,15 +180,14 @@ CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON @schema@.roles
 ALTER TABLE @schema@.roles ENABLE ALWAYS TRIGGER changed;
 ALTER TABLE @schema@.roles ENABLE ALWAYS TRIGGER changed;
 
--- Changes whenever one of our triggers is dropped, made again, disabled or enabled: after any of
--- these, something may have happened that no worker heard of.
+-- Changes whenever one of our triggers is dropped, made again, disabled or enabled, or its table is
+-- renamed: after any of these, something may have happened that no worker heard of.
 CREATE VIEW @schema@.trigger_state AS
-SELECT coalesce(sum(hashtextextended(t.oid || ':' || t.xmin, 0)), 0)::text AS state
-FROM (SELECT relation::oid, '@channel@%' FROM @schema@.entities
-      UNION VALUES ('@schema@.grants'::regclass::oid, '%'), ('@schema@.memberships'::regclass::oid, '%'),
-                   ('@schema@.roles'::regclass::oid, '%')) AS ours (relation, names),
-     LATERAL (SELECT oid, xmin FROM pg_trigger
-              WHERE tgrelid = ours.relation AND NOT tgisinternal AND tgname LIKE ours.names OFFSET 0) t;
+SELECT coalesce(bit_xor(hashtextextended(tgrelid::regclass || ' ' || oid || ' ' || xmin, 0)), 0)::text AS state
+FROM pg_trigger,
+     CAST(ARRAY['@schema@.grants'::regclass, '@schema@.memberships'::regclass, '@schema@.roles'::regclass] AS oid[]) own
+WHERE tgrelid = ANY (ARRAY(SELECT relation::oid FROM @schema@.entities) || own)
+  AND NOT tgisinternal AND (tgname LIKE '@channel@%' OR tgrelid = ANY (own));
 
 
 -- On an old snapshot, raises a serialization failure if one of the objects got its first grant since.
