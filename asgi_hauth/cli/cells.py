@@ -9,14 +9,17 @@ from __future__ import annotations
 import re
 
 from ..errors import shown
+from ..subjects import MAX_ID_BYTES
 
 MARK = "'"
 
 _FORMULA = "[-=+@＝＋－＠]"
-# What is left of an id once a spreadsheet has taken it for a number or a formula, or lost its encoding.
 _DAMAGED = re.compile(
-    r"""-?\d(?:[.,]\d+)?E[+-]\d+|-?\d+[.,]0+|\d{1,3}(?:[,\ ]\d{3})+
-    |\#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NULL!|NUM!|\#+)|=".*"|.*\ufffd.*""",
+    r"""-?\d(?:[.,]\d+)?E[+-]\d+ | -?\d+[.,]0+ | \d{1,3}(?:[,.'’\ ]\d{3})+(?:[.,]\d+)?  # taken for a number
+    | \#(?:N/A|REF!|VALUE!|NAME\?|DIV/0!|NULL!|NUM!|\#+) | =".*"                       # or for a formula
+    | N/A | NULL | (?-i:NaN|nan|None)                                                  # an absent value
+    | .*[\ufffd０-９Ａ-Ｚ].*                                       # a lost encoding, or full-width typing
+    """,
     re.VERBOSE | re.IGNORECASE,
 )
 # Where semicolons separate cells, a formula can also start in the middle of ours.
@@ -45,10 +48,10 @@ def from_cell(cell: str) -> str:
     if not cell.isprintable():
         doubt = "holds a line break or an invisible character. Remove that"
     elif _DAMAGED.fullmatch(cell):
-        doubt = "looks altered by a spreadsheet. Format the column as text and enter it again"
+        doubt = "looks altered by a spreadsheet or an export. Enter it again, in a column formatted as text"
     else:
         return cell
-    raise ValueError(f"{shown(cell)} {doubt}, or if it is the id, write {to_cell(cell[:100])}")
+    raise ValueError(f"{shown(cell)} {doubt}, or if it is the id, write {to_cell(cell[:MAX_ID_BYTES])}")
 
 
 def _escape(char: str) -> str:

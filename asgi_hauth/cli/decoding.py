@@ -24,7 +24,8 @@ def decode(data: bytes, encoding: str | None) -> str:
     marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     name = marked or encoding or _unmarked(data)
     try:
-        return data.decode(name).lstrip("\ufeff").removesuffix(_DOS_END_OF_FILE)
+        # Files that were joined end to end keep a mark at the start of each.
+        return data.decode(name).lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix(_DOS_END_OF_FILE)
     except UnicodeDecodeError as error:
         before = data[: error.start].decode(name, "replace")
         line = 1 + before.count("\n") + before.count("\r") - before.count("\r\n")

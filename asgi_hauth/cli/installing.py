@@ -7,8 +7,8 @@ from dataclasses import asdict
 import click
 
 from ..authorizer import Authorizer
-from .failure import NO, Failure, reworded
-from .output import count, inert, json_wanted, print_json, say
+from .failure import NO, Failure
+from .output import count, inert, json_wanted, print_json, reworded, say
 from .session import connection_options, find_authorizer, run, with_authorizer
 
 

@@ -19,6 +19,25 @@ from ..subjects import EVERYONE, Everyone, Group
 JSON_WANTED = "hauth.json"
 _UNWRAPPED = 100_000  # columns: a pipe gets each row on one line
 
+# The library advises a Python caller.
+_IN_OUR_WORDS = {
+    " If it is new and not yet committed, pass its transaction's connection as connection=.": "",
+    "PostgresWarning: ": "",
+    "pass drop_grants=True": "pass --drop-grants",
+    "install(prune=True)": "`hauth install --prune`",
+    "adopt=True (--adopt)": "--adopt",
+    "prune=True (--prune)": "--prune",
+    ", or `await authorizer.install()`": "",
+    "For no limit, pass None.": "For no limit, leave it out.",
+    'is "entity:id", ("entity", id) or "root"': "is written entity:id, or root",
+}
+
+
+def reworded(message: str) -> str:
+    for python, command_line in _IN_OUR_WORDS.items():
+        message = message.replace(python, command_line)
+    return message
+
 
 def inert(text: str) -> str:
     """One line, with control and invisible characters spelled out."""
@@ -95,4 +114,4 @@ class Warnings(logging.Handler):
         super().__init__(logging.WARNING)
 
     def emit(self, record: logging.LogRecord) -> None:
-        say(f"Warning: {inert(record.getMessage())}", err=True, color="yellow")
+        say(f"Warning: {inert(reworded(record.getMessage()))}", err=True, color="yellow")

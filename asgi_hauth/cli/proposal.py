@@ -152,9 +152,8 @@ def _word(text: str) -> str:
 def _links(draft: Draft, drafts: dict[FoundTable, Draft]) -> Iterator[_Link]:
     for key in draft.source.foreign_keys:
         if key.target not in drafts and (onward := _through(key, drafts)):
-            draft.choices.append(
-                f"{table_name(key.target)!r} is left out, so its link goes on to {drafts[onward.target].name!r}."
-            )
+            skipped, above = table_name(key.target), drafts[onward.target].name
+            draft.choices.append(f"{skipped!r} is left out, so the link to it goes on to {above!r}.")
             key = onward
         link = _link(draft, key, drafts.get(key.target))
         if isinstance(link, str):

@@ -25,6 +25,7 @@ COLUMNS = (*REQUIRED, "subject_type", "expires")
 HEADER_WITHIN_LINES = 50
 
 _DELIMITERS = ",;\t|"
+_OBJECT = re.compile(r"root|[^\W\d][\w-]*:[^\s/].*")
 _LONGEST_HEADER = 10_000
 _REPEATED_VALUES = 4096
 
@@ -52,37 +53,52 @@ def write_sheet(grants: Iterable[Grant]) -> str:
 
 def read_sheet(text: str, calendar: Calendar, ignored: Collection[str] = ()) -> Sheet:
     lines = io.StringIO(text, newline="")
-    header_line, delimiter, header = _find_header(lines)
+    above, delimiter, header = _find_header(lines)
     read_row = _row_reader(header, calendar, ignored)
-    sheet, line = Sheet(), header_line + 1
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for record in reader:
-            cells = [cell.strip() for cell in record]
-            if any(cells) and cells != header:
-                try:
-                    sheet.rows[line] = read_row(cells)
-                except ValueError as error:
-                    sheet.problems[line] = str(error)
-                if len(sheet.rows) + len(sheet.problems) > MAX_GRANTS_AT_ONCE:
-                    raise InvalidInput(
-                        f"One import takes at most {MAX_GRANTS_AT_ONCE:,} rows. Split the file."
-                    )
-            line = header_line + reader.line_num + 1
-    except csv.Error as error:
-        sheet.problems[line] = f"The file cannot be read from here on: {error}. Is a quote left open?"
+    sheet, objects = Sheet(), list(map(_column_name, header)).index("object")
+    for line, cells in _records(above, delimiter, 1):
+        # Sorting a sheet can move its header down. What lands above must not pass for a title.
+        if isinstance(cells, list) and len(cells) > objects and _OBJECT.fullmatch(cells[objects]):
+            sheet.problems[line] = "This grant is above the header. Move the header to the top."
+    for line, cells in _records(lines, delimiter, len(above) + 2):
+        if isinstance(cells, csv.Error):
+            sheet.problems[line] = f"This is not valid CSV: {cells}. Is a quote left open?"
+        elif any(cells) and cells != header:
+            try:
+                sheet.rows[line] = read_row(cells)
+            except ValueError as error:
+                sheet.problems[line] = str(error)
+        if len(sheet.rows) + len(sheet.problems) > MAX_GRANTS_AT_ONCE:
+            raise InvalidInput(f"One import takes at most {MAX_GRANTS_AT_ONCE:,} rows. Split the file.")
     return sheet
 
 
-def _find_header(lines: Iterator[str]) -> tuple[int, str, list[str]]:
+def _records(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str] | csv.Error]]:
+    """Each record's first line, and its trimmed cells or why it has none."""
+    # Strict, or an open quote would swallow the rows after it.
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    while True:
+        line = first + reader.line_num
+        try:
+            yield line, [cell.strip() for cell in next(reader)]
+        except csv.Error as error:
+            yield line, error
+        except StopIteration:
+            return
+
+
+def _find_header(lines: Iterator[str]) -> tuple[list[str], str, list[str]]:
+    """The lines above the header, its separator and its cells."""
+    above: list[str] = []
     nearest: tuple[int, set[str]] = 0, set()
     for number, line in zip(range(1, HEADER_WITHIN_LINES + 1), lines, strict=False):
         for delimiter in _DELIMITERS if len(line) < _LONGEST_HEADER else "":
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             found = set(map(_column_name, cells)).intersection(REQUIRED)
             if len(found) == len(REQUIRED):
-                return number, delimiter, [cell.strip() for cell in cells]
+                return above, delimiter, [cell.strip() for cell in cells]
             nearest = max(nearest, (number, found), key=lambda candidate: len(candidate[1]))
+        above.append(line)
     number, found = nearest
     missing = " or ".join(repr(name) for name in REQUIRED if name not in found)
     cause = (

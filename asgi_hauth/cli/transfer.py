@@ -17,9 +17,9 @@ from rich.progress import MofNCompleteColumn, Progress
 from ..authorizer import Authorizer
 from ..errors import InvalidGrants, shown
 from .decoding import decode
-from .failure import Failure, reworded
+from .failure import Failure
 from .moments import DATE_ORDERS, Calendar
-from .output import answer, count, inert, json_wanted, print_json, say
+from .output import answer, count, inert, json_wanted, print_json, reworded, say
 from .session import collect, connection_options, run, with_authorizer
 from .sheet import read_sheet, write_sheet
 

@@ -1,0 +1,111 @@
+import runpy
+
+from asgi_hauth.postgres.quoting import quote_name
+
+SCHEMA = """
+CREATE TABLE alembic_version (version_num varchar(32) PRIMARY KEY);
+CREATE TABLE users (id uuid PRIMARY KEY, email text UNIQUE);
+CREATE TABLE companies (id serial PRIMARY KEY, name text);
+CREATE TABLE branches (id serial PRIMARY KEY, name text, company_id int NOT NULL REFERENCES companies ON
+    DELETE CASCADE, main_warehouse_id bigint);
+CREATE TABLE departments (id serial PRIMARY KEY, name text, company_id int NOT NULL REFERENCES companies ON
+    DELETE CASCADE, branch_id int NOT NULL REFERENCES branches, UNIQUE (company_id, id));
+CREATE TABLE warehouses (id bigserial PRIMARY KEY, name text, branch_id int NOT NULL REFERENCES branches,
+    created_by uuid NOT NULL REFERENCES users);
+ALTER TABLE branches ADD FOREIGN KEY (main_warehouse_id) REFERENCES warehouses;
+CREATE TABLE statuses (code text PRIMARY KEY);
+CREATE TABLE projects (id serial PRIMARY KEY, title text, status text NOT NULL REFERENCES statuses,
+    company_id int NOT NULL, department_id int NOT NULL, FOREIGN KEY (company_id, department_id) REFERENCES
+    departments (company_id, id), copy_of int REFERENCES projects);
+CREATE TABLE folders (id serial PRIMARY KEY, name text, project_id int NOT NULL REFERENCES projects ON
+    DELETE CASCADE, parent_id int REFERENCES folders);
+CREATE TABLE documents (id serial PRIMARY KEY, project_id int REFERENCES projects ON DELETE CASCADE,
+    folder_id int REFERENCES folders ON DELETE CASCADE);
+CREATE TABLE project_members (project_id int REFERENCES projects, user_id uuid REFERENCES users, role text,
+    PRIMARY KEY (project_id, user_id));
+CREATE TABLE warehouse_projects (id serial PRIMARY KEY, project_id int REFERENCES projects, warehouse_id int
+    REFERENCES warehouses, UNIQUE (project_id, warehouse_id));
+CREATE TABLE shelves (warehouse_id bigint REFERENCES warehouses, number int, PRIMARY KEY (warehouse_id,
+    number));
+CREATE TABLE bins (warehouse_id bigint NOT NULL, shelf int, number int, barcode text NOT NULL UNIQUE,
+    PRIMARY KEY (warehouse_id, shelf, number), FOREIGN KEY (warehouse_id, shelf) REFERENCES shelves);
+CREATE TABLE events (id int PRIMARY KEY) PARTITION BY RANGE (id); CREATE TABLE events_1 PARTITION OF events
+    DEFAULT;
+CREATE SCHEMA archive; CREATE TABLE archive.projects (id int PRIMARY KEY);
+CREATE TABLE roots (id int PRIMARY KEY);
+CREATE TABLE readings (at timestamptz PRIMARY KEY);
+"""
+
+
+async def proposed(bare, dsn, monkeypatch):
+    """The printed source, and the model that running it makes."""
+    source = (await bare("init", dsn)).stdout
+    monkeypatch.setenv("DATABASE_URL", dsn)
+    module = bare.module(source)
+    monkeypatch.setenv("HAUTH_AUTHORIZER", f"{module}:authz")
+    return source, runpy.run_path(f"{module}.py")["model"]
+
+
+async def test_awkward_schema_gives_a_model_that_installs(bare, db, dsn, monkeypatch):
+    await db.execute(SCHEMA)
+    source, model = await proposed(bare, dsn, monkeypatch)
+    assert {name: list(entity.parent.items()) for name, entity in model.entities.items()} == {
+        "company": [],
+        "branch": [("company", "company_id")],
+        "department": [("branch", "branch_id")],
+        "warehouse": [("branch", "branch_id")],
+        "bin": [("warehouse", "warehouse_id")],
+        "project": [("department", "department_id")],
+        "folder": [("folder", "parent_id"), ("project", "project_id")],
+        "document": [("folder", "folder_id"), ("project", "project_id")],
+        "status": [],
+        "user": [],
+        "archive_project": [],
+        "public_root": [],
+    }
+    assert (model.entity("bin").key, model.entity("project").label) == ("barcode", "title")
+    notes = source.replace("\n    #  ", "")
+    for choice in (
+        "'main_warehouse_id' -> 'warehouse' is not a parent: it would close a circle",
+        "'company_id' -> 'company' is not a parent: a row has one parent",
+        "'created_by' -> 'users' is not a parent: it seems to name a person",
+        "'status' -> 'statuses' is not a parent",
+        "'copy_of' -> 'project' is not a parent",
+        "nests in itself by 'parent_id'",
+        "left out 'project_members': a join table",
+        "left out 'warehouse_projects': a join table",
+        "left out 'shelves': composite key",
+        "left out 'events': partitioned",
+        "left out 'readings': no unique column",
+        "left out 'alembic_version'",
+    ):
+        assert f"# CHOICE: {choice}" in notes
+    assert dsn not in source
+    await bare("install")
+    assert (await bare("init", dsn)).stdout == source  # our own tables are not the application's
+
+
+async def test_names_stay_text_in_the_printed_python(bare, db, dsn, monkeypatch):
+    names = [
+        'a"""\nraise SystemExit #',
+        "b'\\",
+        "c\rraise SystemExit",
+        "\x1b[2J\u202e",
+        "Склад",
+        "d.e",
+        "9",
+        "é" * 31,
+    ]
+    for name in map(quote_name, names):
+        await db.execute(f"CREATE TABLE {name} ({name} int PRIMARY KEY, twin int REFERENCES {name})")
+    await db.execute('CREATE TABLE "keyless\nraise SystemExit" ()')
+    source, model = await proposed(bare, dsn, monkeypatch)
+    assert source.replace("\n", "").isprintable()
+    assert sorted(entity.key for entity in model.entities.values()) == sorted(names)
+    await bare("install")
+
+
+async def test_no_tables_or_no_dsn_is_an_error(bare, dsn):
+    assert "no table that can be an entity" in await bare.error("init", dsn)
+    assert "DSN cannot be used" in await bare.error("init", "erp")
+    assert "DSN is empty" in await bare.error("init", "")
