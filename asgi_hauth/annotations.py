@@ -8,6 +8,7 @@ from typing import Any, Final, TypeVar
 from .errors import ConfigurationError, shown
 
 _Target = TypeVar("_Target")
+_MARKED: Final = "_hauth_marked"
 
 # Before 0.137, FastAPI copies an included router's routes and forgets the router, marks and all.
 flattened_routers: Final[list[Any]] = []
@@ -22,6 +23,7 @@ class Annotation:
         name = f"_hauth {self}"
         try:
             setattr(holder, name, self)
+            setattr(holder, _MARKED, True)
         except (AttributeError, TypeError):
             if (options := _slotted_options(holder)) is None:
                 raise ConfigurationError(
@@ -82,10 +84,8 @@ while_allowed: Final[Annotation] = Flag("while_allowed")
 
 def marks_on(target: object) -> tuple[Annotation, ...]:
     """The annotations on this very object, without those that it inherits."""
-    try:
-        held = vars(target)
-    except TypeError:
-        held = _slotted_options(target) or {}
+    # Asking for an object's `__dict__` slows its attributes for good, and with them a router's every match.
+    held = getattr(target, "__dict__", {}) if hasattr(target, _MARKED) else _slotted_options(target) or {}
     return tuple(mark for name, mark in held.items() if isinstance(name, str) and name.startswith("_hauth "))
 
 

@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from .errors import ConfigurationError, Denied, Unavailable, shown
 from .guarding.endpoints import Found
 from .guarding.gate import Gate, lacking
-from .guarding.identity import Identify, user_in_scope
+from .guarding.identity import Identify
 from .guarding.lifespan import Lifespan
 from .guarding.policy import Finding, Policy
 from .guarding.refusals import Answers, OnDenied, logger, refusal_in, unreadable
@@ -27,6 +27,8 @@ from .subjects import User
 
 if TYPE_CHECKING:
     from .authorizer import Authorizer
+
+_FINISHED: Scope = {"type": "http", "path": ""}
 
 
 class HAuthMiddleware(Gatekeeper):
@@ -53,7 +55,7 @@ class HAuthMiddleware(Gatekeeper):
         # where servers take an exception to mean "no lifespan" and start regardless.
         self.app = app
         self._authorizer = authorizer
-        self._identify = user_in_scope if identify is None else identify
+        self._identify = identify
         self._rules = rules
         self._challenge = challenge
         self._on_denied = on_denied
@@ -84,11 +86,14 @@ class HAuthMiddleware(Gatekeeper):
             if visit.demand and visit.demand.watched and (user := await visit.user(scope)) is not None:
                 await Watch(visit, user, receive).run(app, scope)
             else:
-                await app(scope, receive, visit.send)
+                await app(scope, receive, visit.async_send if found and found[0].opaque else visit.send)
         except Exception as error:
             refusal = refusal_in(error)
             if refusal is None or not await visit.refuse(refusal):
                 raise
+        finally:
+            # The scope holds the visit, and a cycle would leave every request to the garbage collector.
+            visit.scope = _FINISHED
 
     def _without_handler(self, visit: Visit, found: Found | None) -> tuple[ASGIApp, Found | None]:
         """Where to send a preflight or a request with no route, and what must let it in first."""

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import asyncio
+import time
+from collections.abc import Awaitable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from ..errors import Denied, Unavailable, shown
 from ..model import ROOT
@@ -18,43 +20,49 @@ from .refusals import Answers
 if TYPE_CHECKING:
     from ..authorizer import Authorizer
 
+_Answer = TypeVar("_Answer")
+
 
 @dataclass(slots=True)
 class Gate:
     authorizer: Authorizer
-    identify: Identify
+    identify: Identify | None
     answers: Answers
     policy: Policy
     reader: Reader
 
     async def require(self, user: User, demand: Demand) -> None:
         """Returns if the user satisfies the demand, and raises otherwise."""
-        if len(demand.checks) < 2 and not demand.nestings:
-            await self._run(user, demand)
-            return
-        # Each call has the authorizer's timeout to itself, and the request must not wait for their sum.
-        deadline = asyncio.timeout(self.authorizer.timeout)
-        try:
-            async with deadline:
-                await self._run(user, demand)
-        except TimeoutError:
-            if not deadline.expired():
-                raise
-            raise Unavailable(f"The checks took over {self.authorizer.timeout} seconds.") from None
-
-    async def _run(self, user: User, demand: Demand) -> None:
-        authorizer = self.authorizer
+        authorizer, started = self.authorizer, time.monotonic()
         for action, obj in demand.checks:
-            if not await authorizer.check(user, action, obj):
+            if not await self._in_time(authorizer.check(user, action, obj), started):
                 raise lacking(action, obj)
         for outer, inner in demand.nestings:
-            above, below = await authorizer.path(outer), await authorizer.path(inner)
+            below = await self._in_time(authorizer.path(inner), started)
+            if below and outer in below:
+                continue
+            above = await self._in_time(authorizer.path(outer), started)
             if above is None or below is None:
-                is_true = all([await authorizer.check(user, action, ROOT) for action in demand.root_actions])
+                asked = [(action, ROOT) for action in demand.root_actions]
+                is_true = all(await self._in_time(authorizer.check_many(user, asked), started))
             else:
                 is_true = above[0] in below
             if not is_true:
                 raise Denied(f"the path is not true: {shown(inner)} does not lie under {shown(outer)}")
+
+    def _in_time(self, call: Awaitable[_Answer], started: float) -> Awaitable[_Answer]:
+        """Each call has the whole timeout to itself, and the request must not wait for their sum."""
+        timeout, spent = self.authorizer.timeout, time.monotonic() - started
+        # A timer costs more than a warm check, so it is set only once the request has had to wait.
+        return call if spent < timeout / 20 else _within(call, timeout - spent)
+
+
+async def _within(call: Awaitable[_Answer], seconds: float) -> _Answer:
+    try:
+        async with asyncio.timeout(seconds):
+            return await call
+    except TimeoutError:
+        raise Unavailable("The request's checks together took longer than the timeout.") from None
 
 
 def lacking(action: str, obj: object) -> Denied:

@@ -16,10 +16,6 @@ from .refusals import logger
 Identify: TypeAlias = Callable[[HTTPConnection], object]
 
 
-def user_in_scope(connection: HTTPConnection) -> object:
-    return connection.scope.get("user")
-
-
 def as_user(value: Any) -> User | None:
     if value is None:
         return None

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from typing import TypeAlias
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..errors import HAuthError
+from .refusals import logger
 
 Step: TypeAlias = Callable[[], Awaitable[None]]
 
@@ -24,11 +24,12 @@ class Lifespan:
     async def run(self, app: ASGIApp, scope: Scope) -> None:
         try:
             await app(scope, self._app_receive, self._app_send)
-        except Exception:
+        except Exception as error:
             # To raise before reading anything is how an app says that it has no lifespan.
             if self._received and not self._failure:
                 await self._stop()
                 raise
+            logger.debug("The app's lifespan ended with %r.", error)
         if not self._answered:
             if not self._received:
                 await self._app_receive()
@@ -37,9 +38,8 @@ class Lifespan:
             await self._stop()
             known = isinstance(self._failure, HAuthError)
             message = str(self._failure) if known else repr(self._failure)
-            # Some servers raise from this call, and ours is the error that says what to do.
-            with suppress(Exception):
-                await self._send({"type": "lifespan.startup.failed", "message": message})
+            # Hypercorn raises from this call, and starts regardless unless that error gets back to it.
+            await self._send({"type": "lifespan.startup.failed", "message": message})
             raise self._failure
         if self._answered == ["lifespan.startup.complete"]:
             if "lifespan.shutdown" not in self._received:
@@ -53,6 +53,8 @@ class Lifespan:
         return message
 
     async def _app_send(self, message: Message) -> None:
+        if not message["type"].startswith("lifespan."):
+            raise RuntimeError(f"{message['type']} is no answer to a lifespan event.")
         self._answered.append(message["type"])
         if message["type"] != "lifespan.startup.complete":
             await self._stop()

@@ -78,12 +78,25 @@ class Plan:
         self.checked |= {param for pair in self._nestings for _, param in pair}
         self.reads_rule = any(param.startswith(RULE_PARAM) for param in self.checked)
         self.is_public = self.is_public and not self.problem
-        # The common case, which the middleware runs without building a Demand.
-        self.lone: tuple[str, str, str] | None = None
-        if len(self._checks) == 1 and not (self.problem or self._nestings or self.watched):
-            action, entity, param = self._checks[0]
-            if param and not self._converters.get(param):
-                self.lone = action, f"{entity}:", param
+        is_lone = len(self._checks) == 1 and not (self.problem or self._nestings or self.watched)
+        action, entity, param = self._checks[0] if is_lone else ("", "", None)
+        self._lone = (action, f"{entity}:", param, self._converters.get(param, ())) if param else None
+
+    def lone_check(self, params: Mapping[str, Any]) -> tuple[str, str] | None:
+        """The usual case, without a Demand: one action on one object, whose id has one reading."""
+        if self._lone is None:
+            return None
+        action, prefix, param, converters = self._lone
+        value = params.get(param)
+        if type(value) is not int and type(value) is not str:
+            return None
+        try:
+            for convert in converters:
+                if str(convert(value)) != str(value):
+                    return None
+        except Exception:
+            return None
+        return action, f"{prefix}{value}"
 
     def add_to(self, demand: Demand, params: Mapping[str, Any], captured: tuple[str, ...] = ()) -> None:
         """`captured` holds the text of each of the rule's parameters."""

@@ -182,9 +182,13 @@ class Policy:
             plan = self._plan(endpoint, ruled, rules[0] if rules else None)
             if not plan.reads_rule:
                 ruled = ruled._replace(fixed=plan)
-                if not near or (rules and rules[0] is near[0] and rules[0].methods is None):
+                if self._same_for_every_method(endpoint, near, rules[:1]):
                     endpoint.plan = plan
         return ruled
+
+    def _same_for_every_method(self, endpoint: Endpoint, near: list[Rule], first: list[Rule]) -> bool:
+        methods = endpoint.methods or {*self._named_methods, OTHER_METHOD}
+        return all([rule for rule in near if rule.takes(method)][:1] == first for method in methods)
 
     def _plan(self, endpoint: Endpoint, ruled: _Ruled, rule: Rule | None) -> Plan:
         if rule not in ruled.plans:

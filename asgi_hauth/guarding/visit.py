@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Iterator, Mapping
+from collections.abc import Awaitable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, Final
 
@@ -16,7 +16,7 @@ from ..errors import ConfigurationError, Denied, shown
 from ..subjects import User, user_id
 from .endpoints import Found, Trail
 from .gate import Gate, lacking
-from .identity import as_user, user_in_scope
+from .identity import as_user
 from .plans import Demand
 from .policy import Misconfigured
 from .refusals import NoUser, Refusal, Rejected, close_message, log_refusal, refusal_in
@@ -33,32 +33,42 @@ _identifying: ContextVar[Visit | None] = ContextVar("identifying", default=None)
 
 
 class Visit:
-    # Defaults live on the class, so that the usual request sets only what it uses.
-    found: Found | None = None
-    """The endpoint that the request was let in to."""
-    demand: Demand | None = None
-    outer: Visit | None = None
-    """The same request in another HAuthMiddleware, further out."""
-    undecided = False
-    """A preflight, passed on for CORS to answer. It is decided only if it gets to its router."""
-    watched = False
-    started = False
-    accepted = False
-    escaped: Refusal | None = None
-    """What a 500 from the app would stand for."""
-    verdict: Refusal | None = None
-    """What any answer from the app is to be replaced with."""
-    _replaced = False
-    _user: User | None = _UNKNOWN
-    _failure: Exception | None = None
-    _lock: asyncio.Lock | None = None
+    __slots__ = (
+        *(
+            "gate",
+            "scope",
+            "trail",
+            "outer",
+            "found",
+            "demand",
+            "undecided",
+            "watched",
+            "started",
+            "accepted",
+        ),
+        *("escaped", "verdict", "_receive", "_send", "_replaced", "_user", "_failure", "_lock"),
+    )
 
     def __init__(self, gate: Gate, scope: Scope, receive: Receive, send: Send) -> None:
         self.gate = gate
         self.scope = scope
         self.trail: Trail = []
+        # The same request in another HAuthMiddleware, further out.
+        self.outer: Visit | None = None
+        # The endpoint that the request was let in to, and on what terms.
+        self.found: Found | None = None
+        self.demand: Demand | None = None
+        # A preflight, passed on for CORS to answer. It is decided only if it gets to its router.
+        self.undecided = False
+        self.watched = self.started = self.accepted = self._replaced = False
+        # What a 500 from the app would stand for, and what any answer of the app's must give way to.
+        self.escaped: Refusal | None = None
+        self.verdict: Refusal | None = None
         self._receive = receive
         self._send = send
+        self._user: User | None = _UNKNOWN
+        self._failure: Exception | None = None
+        self._lock: asyncio.Lock | None = None
 
     async def user(self, scope: Scope) -> User | None:
         if self._user is _UNKNOWN and (pending := self._identify(scope)) is not None:
@@ -67,23 +77,20 @@ class Visit:
 
     async def admit(self, found: Found, scope: Scope) -> None:
         """Returns if the request may reach the endpoint, and raises otherwise."""
-        plan = found[0].plan
-        if plan and plan.lone and type(key := found[1].get(plan.lone[2])) in (int, str):
-            demand = None
-        elif (plan and plan.is_public) or (demand := self.gate.policy.demand(found, scope)) is None:
-            self.found = found
-            return
-        if self._user is _UNKNOWN and (pending := self._identify(scope)) is not None:
-            await pending
-        if self._user is None:
-            raise self.no_user(scope)
-        if demand:
-            await self.gate.require(self._user, demand)
-            self.demand = demand
-        elif plan and plan.lone:
-            action, prefix, _ = plan.lone
-            if not await self.gate.authorizer.check(self._user, action, f"{prefix}{key}"):
-                raise lacking(action, f"{prefix}{key}")
+        plan, demand = found[0].plan, None
+        lone = plan.lone_check(found[1]) if plan else None
+        if not (lone or (plan and plan.is_public)):
+            demand = self.gate.policy.demand(found, scope)
+        if lone or demand:
+            if self._user is _UNKNOWN and (pending := self._identify(scope)) is not None:
+                await pending
+            if self._user is None:
+                raise self.no_user(scope)
+            if demand:
+                await self.gate.require(self._user, demand)
+                self.demand = demand
+            elif lone and not await self.gate.authorizer.check(self._user, lone[0], lone[1]):
+                raise lacking(*lone)
         self.found = found
 
     async def confirm(self, found: Found | None, scope: Scope) -> None:
@@ -100,44 +107,48 @@ class Visit:
             )
 
     def no_user(self, scope: Scope) -> NoUser:
-        if self.gate.identify is user_in_scope and "user" not in scope:
+        if self.gate.identify is None and "user" not in scope:
             return NoUser(
                 'nothing set scope["user"]. Put the authentication middleware outside '
                 "HAuthMiddleware, or pass identify=."
             )
         return NoUser("nobody is signed in")
 
-    async def send(self, message: Message) -> None:
-        """Passes the app's answer on, unless it is the framework's 500 for a refusal that escaped."""
+    def send(self, message: Message) -> Awaitable[None]:
+        """Passes the app's answer on, unless it is the framework's 500 for a refusal that escaped.
+
+        It returns the server's own awaitable, which saves a coroutine for each message.
+        """
         if self._replaced:
-            return
+            return asyncio.sleep(0)
         if not self.started:
-            kind = message["type"]
-            if self.verdict or message.get("status") == 500 or message.get("code") in _CRASH_CODES:
+            kind, status = message["type"], message.get("status")
+            if self.verdict or status == 500 or (status is None and message.get("code") in _CRASH_CODES):
                 # Frameworks send it from their `except` block, so the cause is still in flight.
                 cause = sys.exception()
                 if refusal := self.verdict or (refusal_in(cause) if cause else self.escaped):
-                    await self.refuse(refusal, message.get("headers", ()))
-                    return
-            if kind == "websocket.accept":
-                self.accepted = True
-            elif kind != "websocket.send" and kind != "http.response.debug":
+                    return self._replace(refusal, message.get("headers", ()))
+            if status or kind == "websocket.close":
                 self.started = True
-        await self._send(message)
+            elif kind == "websocket.accept":
+                self.accepted = True
+        return self._send(message)
 
-    async def refuse(self, refusal: Refusal, replaced_headers: Any = ()) -> bool:
+    async def async_send(self, message: Message) -> None:
+        """For apps that insist on a coroutine function, as asgiref's adapters do."""
+        await self.send(message)
+
+    async def refuse(self, refusal: Refusal) -> bool:
         """Answers in the app's place. False if it is too late for that."""
-        if self._replaced or self.started:
-            return self._replaced
+        if not (self._replaced or self.started):
+            await self._replace(refusal, ())
+        return self._replaced
+
+    async def _replace(self, refusal: Refusal, headers: Iterable[tuple[bytes, bytes]]) -> None:
         self._replaced = True
         # Without these, a browser would hide the refusal from the page that asked.
-        cors = [
-            (name, value)
-            for name, value in replaced_headers
-            if name.lower().startswith((b"access-control-", b"vary"))
-        ]
+        cors = [pair for pair in headers if pair[0].lower().startswith((b"access-control-", b"vary"))]
         await self.answer(refusal, self.scope, self._receive, self._send, cors)
-        return True
 
     async def answer(
         self, refusal: Refusal, scope: Scope, receive: Receive, send: Send, headers: Any = ()
@@ -159,7 +170,8 @@ class Visit:
         if self._lock:
             return self._await_user(None, self._lock)
         try:
-            value: Any = self.gate.identify(HTTPConnection(scope))
+            identify = self.gate.identify
+            value: Any = identify(HTTPConnection(scope)) if identify else scope.get("user")
             if type(value) is str and 0 < len(value) <= _SURELY_SHORT and value.isprintable():
                 self._user = value
             elif hasattr(type(value), "__await__"):

@@ -29,7 +29,7 @@ class Checkpoint:
         try:
             each: Visit | None = visit
             while each:
-                for level, path, root_path, method in each.trail:
+                for level, index, path, root_path, method in each.trail:
                     if level.router is not self._router:
                         continue
                     is_same = (
@@ -38,6 +38,7 @@ class Checkpoint:
                         and method == scope.get("method")
                         and level.routes_by_path
                         and not each.undecided
+                        and index is level.index
                         and level.is_fresh()
                     )
                     if not is_same and (answer := await _decide_again(each, level, scope)):
@@ -60,7 +61,7 @@ async def _decide_again(visit: Visit, level: Any, scope: Scope) -> ASGIApp | Non
     while True:
         trail: Trail = []
         try:
-            found: Found | None = level.find(scope, trail)
+            found: Found | None = level.find(scope, trail, entering=False)
         except Exception as error:
             raise unreadable(error) from error
         visit.trail[depth:] = trail
@@ -70,7 +71,7 @@ async def _decide_again(visit: Visit, level: Any, scope: Scope) -> ASGIApp | Non
             if found[0].cors:
                 return found[0].cors.preflight_response(Headers(scope=scope))
         await visit.confirm(found, scope)
-        if level.is_fresh():
+        if trail[0][1] is level.index and level.is_fresh():
             return None
 
 

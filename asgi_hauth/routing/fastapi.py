@@ -148,7 +148,7 @@ def _api_router() -> Any:
 
 
 def _is_stock(router: Any) -> bool:
-    return "matches" not in vars(router) and type(router).matches is _api_router().matches
+    return getattr(router.matches, "__func__", None) is _api_router().matches
 
 
 def _included(node: Any, place: Place, entry_for: EntryFor) -> Iterator[tuple[Any, Entry]]:

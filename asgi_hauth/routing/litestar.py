@@ -28,6 +28,7 @@ from ..guarding.marks import (
     without_public,
 )
 from ..guarding.readings import below_root
+from ..guarding.visit import visits_in
 from .detect import own_middleware, unseen_annotation
 from .wrappers import Gatekeeper, unwrap
 
@@ -35,11 +36,14 @@ _KINDS: dict[type, str] = {int: ":int", UUID: ":uuid", Path: ":path"}
 
 
 class LitestarReader(Reader):
-    """For a middleware around the app. Litestar's own middleware runs after routing, so cannot reroute."""
+    """For a middleware around the app."""
+
+    has_checkpoint = True
 
     def __init__(self, app: Litestar, known: Collection[object] = ()) -> None:
         self.app = app
         self._known = known
+        self._routes_seen: list[Any] = []
         self._endpoints: dict[tuple[int, str], tuple[Any, Endpoint | None]] = {}
 
     def endpoints(self) -> Iterator[Endpoint]:
@@ -48,9 +52,7 @@ class LitestarReader(Reader):
                 yield endpoint
 
     def find(self, scope: Scope, trail: Trail) -> Found | None:
-        is_preflight = scope.get("method") == "OPTIONS" and dict(scope["headers"]).get(b"origin")
-        if is_preflight and self.app.cors_config and _sole_origin(scope):
-            return None
+        self._keep_checkpoints()
         path = scope["path"]
         if root_path := scope.get("root_path"):
             path = path.split(root_path, maxsplit=1)[-1]
@@ -61,6 +63,18 @@ class LitestarReader(Reader):
         except HTTPException:
             return None
         return self._found(handler, template, params, {**scope, "path": path})
+
+    def routed(self, handler: Any, scope: Scope) -> Found | None:
+        return self._found(handler, scope["path_template"], scope["path_params"], scope)
+
+    def _keep_checkpoints(self) -> None:
+        if self.app.routes == self._routes_seen:
+            return
+        self._routes_seen = list(self.app.routes)
+        for _, handler in self._handlers():
+            guards = handler.resolve_guards()
+            if not any(isinstance(guard, _Checkpoint) for guard in guards):
+                guards.insert(0, _Checkpoint(self.app, handler))
 
     def _found(self, handler: Any, template: str, params: dict[str, Any], scope: Scope) -> Found | None:
         """`scope` is as the handler will get it."""
@@ -118,7 +132,8 @@ class RoutedReader(LitestarReader):
     """For a middleware in `Litestar(middleware=[...])`, which gets requests that are routed already."""
 
     def find(self, scope: Scope, trail: Trail) -> Found | None:
-        return self._found(scope["route_handler"], scope["path_template"], scope["path_params"], scope)
+        self._keep_checkpoints()
+        return self.routed(scope["route_handler"], scope)
 
     def endpoints(self) -> Iterator[Endpoint]:
         if own_middleware(self.app) is None:
@@ -168,9 +183,18 @@ def join_lifespan(
         app.on_shutdown.append(_Hook(stop))
 
 
-def _sole_origin(scope: Scope) -> bool:
-    """With two Origin headers, we and Litestar's CORS middleware might read different ones."""
-    return sum(name.lower() == b"origin" for name, _ in scope["headers"]) == 1
+class _Checkpoint:
+    """A guard, since Litestar picks the handler once more, by method, after all middleware has run."""
+
+    def __init__(self, app: Litestar, handler: Any) -> None:
+        self._app, self._handler = app, handler
+
+    async def __call__(self, connection: Any, _: object) -> None:
+        scope = connection.scope
+        for visit in visits_in(scope):
+            reader = visit.gate.reader
+            if isinstance(reader, LitestarReader) and reader.app is self._app:
+                await visit.confirm(reader.routed(self._handler, scope), scope)
 
 
 def _layers(handler: Any, function: Any) -> tuple[Layer, ...]:

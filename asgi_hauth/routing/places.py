@@ -19,6 +19,7 @@ from ..guarding.marks import class_layers
 from ..guarding.templates import param_text
 
 _KINDS: dict[type, str] = {IntegerConvertor: "int", UUIDConvertor: "uuid"}
+_STOCK_MODULES = ("starlette.routing", "fastapi.routing")
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,8 @@ class Entry(NamedTuple):
     matches: Callable[[Scope], tuple[Match, Scope]]
     target: Any
     by_path: bool
+    simple: Any = None
+    """The route, if its pattern and its methods are all that `matches` looks at."""
 
 
 def template_of(route: Any) -> str:
@@ -75,7 +78,10 @@ def has_stock_matching(route: Any, effective: Any) -> bool:
     stock: list[Any] = [Route, WebSocketRoute, Mount, Host]
     if fastapi := sys.modules.get("fastapi.routing"):
         stock += [fastapi.APIRoute, fastapi.APIWebSocketRoute]
-    if "matches" in vars(route) or all(type(route).matches is not cls.matches for cls in stock):
+    if all(getattr(route.matches, "__func__", None) is not cls.matches for cls in stock):
+        return False
+    # Some libraries patch the class itself.
+    if getattr(type(route).matches, "__globals__", {}).get("__name__") not in _STOCK_MODULES:
         return False
     if isinstance(route, Host):
         return True

@@ -53,13 +53,16 @@ class Level:
             )
         inside = place.within(self.router) if app is self.router else place.within(app).within(self.router)
         self._place = replace(inside, routers=(*place.routers, self.router))
-        self._own_root_path = fastapi.is_fastapi(app)
+        self._sets_root_path = fastapi.is_fastapi(app)
+        self._wrapper = None
+        if place.behind_wrapper:
+            self._wrapper = self._place.endpoint("its wrapper", ANYTHING, None, opaque=True, optional=True)
         self._state = attrgetter("routes", "default", *fastapi.version_attributes(self.router))
         install_checkpoint(self.router)
         self._read()
 
     def is_fresh(self) -> bool:
-        # Lists compare by identity first, which takes about a nanosecond a route.
+        # Lists compare their items by identity first, which takes a nanosecond or two a route.
         if self._state(self.router) != self._seen:
             return False
         return not self._included or list(map(self._state, self._included)) == self._included_seen
@@ -79,43 +82,53 @@ class Level:
             if isinstance(target, Level):
                 yield from target.apps()
 
-    def enter(self, scope: Scope, trail: Trail) -> Found | None:
-        """Like `find`, for a request that has yet to pass the app's `__call__`."""
-        if self._own_root_path and (root_path := getattr(self.app, "root_path", "")):
-            scope = {**scope, "root_path": root_path}
-        return self.find(scope, trail)
-
-    def find(self, scope: Scope, trail: Trail) -> Found | None:
+    def find(self, scope: Scope, trail: Trail, entering: bool = True) -> Found | None:
+        """`entering` is false for a request that has passed the app's `__call__` already."""
+        if self._sets_root_path and entering and (forced := getattr(self.app, "root_path", "")):
+            scope = {**scope, "root_path": forced}
         if not self.is_fresh():
             self._read()
-        path, root_path = scope["path"], scope.get("root_path")
-        trail.append((self, path, root_path, scope.get("method")))
-        entries = self._index.items
+        index, root_path, method = self.index, scope.get("root_path"), scope.get("method")
+        trail.append((self, index, scope["path"], root_path, method))
+        path = get_route_path(scope) if root_path else scope["path"]
         # The routes' patterns end in `$`, which also matches before a final newline.
-        if not self._index.is_leaf and "\n" not in path:
-            entries = self._index.candidates((get_route_path(scope) if root_path else path).split("/"))
+        entries = index.items if index.is_leaf or "\n" in path else index.candidates(path.split("/"))
         while True:
             wrong_method = False
-            for matches, target in entries:
+            for matches, target, simple in entries:
+                # `Route.matches` for the usual case, without the scope that it builds.
+                if simple and method in simple.methods and scope["type"] == "http":
+                    if not (groups := simple.path_regex.match(path)):
+                        continue
+                    params = groups.groupdict()
+                    for name, convertor in simple.param_convertors.items():
+                        params[name] = convertor.convert(params[name])
+                    return (
+                        target,
+                        {**scope["path_params"], **params} if "path_params" in scope else params,
+                        (),
+                    )
                 match, child = matches(scope)
                 if match is _FULL:
-                    if type(target) is Endpoint and not target.opaque:
-                        return target, child.get("path_params", {}), ()
                     return self._follow(target or child[fastapi.TARGET], scope, child, trail)
                 wrong_method = wrong_method or match is not _NONE
-            if entries is self._index.items:
-                return None if wrong_method else self._fall_back(scope)
+            if entries is index.items:
+                return (None if wrong_method else self._fall_back(scope)) or self._unserved(scope)
             # "No route" lets a request through unchecked, so that answer does not rest on our index.
-            entries = self._index.items
+            entries = index.items
 
     def _follow(self, target: Any, scope: Scope, child: Scope, trail: Trail) -> Found | None:
         params = child.get("path_params", scope.get("path_params", {}))
         if isinstance(target, Level):
-            return target.enter({**scope, **child}, trail)
+            return target.find({**scope, **child}, trail)
         if isinstance(target, ClassView):
             endpoint = target.endpoint_for(scope["method"])
-            return (endpoint, params, ()) if endpoint else None
+            return (endpoint, params, ()) if endpoint else self._unserved(scope)
         return target, params, _rest_of_path(scope, child) if target.opaque else ()
+
+    def _unserved(self, scope: Scope) -> Found | None:
+        """The router has no handler for the request, but a wrapper around it may have."""
+        return (self._wrapper, scope.get("path_params", {}), below_root(scope)) if self._wrapper else None
 
     def _fall_back(self, scope: Scope) -> Found | None:
         if not self._fallbacks or self._redirects(scope):
@@ -133,10 +146,8 @@ class Level:
         path = get_route_path(scope)
         if scope["type"] != "http" or not self.router.redirect_slashes or path == "/":
             return False
-        if self._place.behind_wrapper:
-            return False
         other = {**scope, "path": scope["path"].rstrip("/") if path.endswith("/") else scope["path"] + "/"}
-        return any(matches(other)[0] is not _NONE for matches, _ in self._index.items)
+        return any(matches(other)[0] is not _NONE for matches, _, _ in self.index.items)
 
     def _read(self) -> None:
         router, place = self.router, self._place
@@ -149,17 +160,21 @@ class Level:
             targets.append(target)
             is_stock = has_stock_matching(route, effective)
             shape = _shape(route, effective) if is_stock else ANY_SHAPE
-            return Entry(shape, effective.matches, target, is_stock and not isinstance(route, Host))
+            is_simple = (
+                is_stock and isinstance(route, Route) and effective.methods and type(target) is Endpoint
+            )
+            by_path = is_stock and not isinstance(route, Host)
+            return Entry(shape, effective.matches, target, by_path, effective if is_simple else None)
 
         entries = list(fastapi.entries(router, place, entry_for))
         fallbacks = fastapi.frontends(router, place)
         if router.default != router.not_found:
             fallbacks.append(("", _opaque(router.default, place)))
-        elif place.behind_wrapper:
-            fallbacks.append(("", place.endpoint("its wrapper", ANYTHING, None, opaque=True, optional=True)))
-        self._index = PathIndex([(entry.shape, (entry.matches, entry.target)) for entry in entries])
+        self.index = PathIndex([(each.shape, (each.matches, each.target, each.simple)) for each in entries])
         self._fallbacks = fallbacks
-        self._targets = targets + [endpoint for _, endpoint in fallbacks]
+        self._targets = (
+            targets + [endpoint for _, endpoint in fallbacks] + [self._wrapper] * place.behind_wrapper
+        )
         self.routes_by_path = all(entry.by_path for entry in entries)
         """Whether the path and the method are all that decides the route here."""
         self._included, self._included_seen, self._seen = included, seen[1:], seen[0]
@@ -178,11 +193,11 @@ class StarletteReader(Reader):
 
     def find(self, scope: Scope, trail: Trail) -> Found | None:
         if "path_params" not in scope or not (names := tuple(scope["path_params"])):
-            return self._top.enter(scope, trail)
+            return self._top.find(scope, trail)
         # We are inside a mount, whose parameters the handlers get too.
         if names not in self._mounted:
             self._mounted[names] = Level(self.app, Place(params=names))
-        return self._mounted[names].enter(scope, trail)
+        return self._mounted[names].find(scope, trail)
 
     def attach(self, policy: Policy) -> None:
         for app, prefix, level in self._top.apps():
