@@ -1,0 +1,192 @@
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from asgiref.sync import async_to_sync
+from django.conf.urls.i18n import i18n_patterns
+from django.http import HttpResponse
+from django.urls import include, path, re_path
+from django.utils.decorators import method_decorator
+from django.views import View
+from django.views.decorators.http import require_GET
+from starlette.routing import Mount, Router
+
+from asgi_hauth import authenticated, authorize, public, requires
+
+from .apps import django_with, urlconf
+from .client import (
+    ADMIN,
+    ANYONE,
+    KEEPERS,
+    PREFLIGHT,
+    SOUTH,
+    USERS,
+    allowed,
+    guarded,
+    started,
+    startup_error,
+    status,
+)
+from .pages import ADMINISTER, VIEW
+
+ROOT = Path(__file__).parents[2]
+
+
+def view(*marks):
+    def function(*_, **values):
+        return HttpResponse("ok")
+
+    for mark in marks:
+        mark(function)
+    return function
+
+
+async def test_functions_classes_and_includes_add_up(authz):
+    @method_decorator(VIEW, name="dispatch")
+    class Warehouse(View):
+        get, post = view(), view(requires("warehouse", "create"))
+
+    class Plain(View):
+        get = view()
+
+    def ask(request):
+        async_to_sync(authorize)(request, "view", "warehouse:1")
+        return HttpResponse("ok")
+
+    patterns = [
+        path("above/<int:id>", VIEW(require_GET(view()))),
+        path("below/<int:id>", require_GET(view(VIEW))),
+        path("w/<int:id>", Warehouse.as_view()),
+        path("plain", authenticated(Plain.as_view())),
+        path("ask", authenticated(ask)),
+        path("moved/<int:warehouse_id>", view(VIEW), {"warehouse_id": 1}),
+        re_path(r"^re/(?P<warehouse_id>[0-9]+)/?$", view(VIEW)),
+        ADMINISTER(path("admin/", include([path("open", view(public))]))),
+        path("b/<int:branch_id>/", include([path("w/<int:warehouse_id>", view(VIEW))])),
+    ]
+    expected = {
+        "/above/1": KEEPERS,
+        "/below/1": KEEPERS,
+        "HEAD /w/1": KEEPERS,
+        "post /w/1": SOUTH,
+        "/plain": USERS,
+        "/ask": KEEPERS,
+        "/moved/3": KEEPERS,
+        "/re/1/": KEEPERS,
+        "/admin/open": ADMIN,
+        "/b/4/w/1": set(),
+        "OPTIONS /plain": ANYONE,
+    }
+    async with started(guarded(django_with(patterns), authz)) as app:
+        assert {request: await allowed(app, request) for request in expected} == expected
+        assert await status(app, "DELETE /plain") == 405
+        assert await status(app, "OPTIONS /below/1", headers=PREFLIGHT) == 403
+
+
+async def test_startup_lists_unguarded_views(authz):
+    class Open(View):
+        get = view()
+
+        @public
+        def dispatch(self, request):
+            return super().dispatch(request)
+
+    def careless(inner):
+        return lambda request: inner(request)
+
+    patterns = [
+        path("a/<slug:name>/<path:rest>", view()),
+        re_path(r"^b/(?P<id>\d+)/$", view()),
+        path("child", type("Child", (Open,), {}).as_view()),
+        authenticated(
+            path("hidden", careless(ADMINISTER(type("Secret", (View,), {"get": view()})).as_view()))
+        ),
+    ]
+    message = await startup_error(guarded(django_with(patterns), authz))
+    for line in ('"/a/{name}/{rest:path}"', '"/b/{id}/"', '"GET /child"', "functools.wraps"):
+        assert line in message
+
+
+async def test_a_rule_holds_for_every_path_of_a_regular_expression(authz):
+    patterns = [re_path(r"secret/?", view()), re_path(r"^w/(?P<pk>\d+)/$", view())]
+    rules = {"/secret": ADMINISTER, "/w/{id}/": VIEW, "/{path:path}": public}
+    async with started(guarded(django_with(patterns), authz, rules=rules)) as app:
+        assert await allowed(app, "/secret/") == await allowed(app, "/top-secret") == ADMIN
+        assert await allowed(app, "/w/1/") == KEEPERS
+
+
+def by_host(get_response):
+    def middleware(request):
+        if request.headers["host"] == "admin.test":
+            request.urlconf = urlconf([path("x", view(ADMINISTER)), path("bare", view())])
+        return get_response(request)
+
+    return middleware
+
+
+async def test_a_urlconf_chosen_by_middleware_is_guarded(authz):
+    app = guarded(django_with([path("x", view(public))], [f"{__name__}.by_host"]), authz)
+    assert await allowed(app, "/x") == ANYONE
+    assert await allowed(app, "/x", headers={"host": "admin.test"}) == ADMIN
+    assert await allowed(app, "/bare", headers={"host": "admin.test"}) == set()
+
+
+async def test_every_language_prefix_is_guarded(authz):
+    def patterns():
+        return i18n_patterns(path("w/<int:id>", view(VIEW)), path("me", view()))
+
+    django = django_with(patterns, ["django.middleware.locale.LocaleMiddleware"])
+    async with started(guarded(django, authz, rules={"/me": authenticated})) as app:
+        for language in ("en", "de"):
+            assert await allowed(app, f"/{language}/w/1") == KEEPERS
+            assert await allowed(app, f"/{language}/me") == USERS
+
+
+async def test_mounted_in_starlette_it_needs_a_middleware_of_its_own(authz):
+    django = django_with([path("w/<int:id>", view(VIEW))])
+    unseen = guarded(Router([Mount("/old", django)]), authz, rules={"/old/{path:path}": authenticated})
+    assert "would be ignored" in await startup_error(unseen)
+    async with started(guarded(Router([Mount("/old", guarded(django, authz))]), authz)) as app:
+        assert await allowed(app, "/old/w/1") == KEEPERS
+
+
+SESSION_APP = """
+import asyncio, sys, django
+from django.conf import settings
+settings.configure(
+    SECRET_KEY="test", ROOT_URLCONF="__main__", ALLOWED_HOSTS=["*"],
+    INSTALLED_APPS=[f"django.contrib.{name}" for name in ("auth", "contenttypes", "sessions")],
+    DATABASES={"default": {"ENGINE": "django.db.backends.sqlite3", "NAME": sys.argv[2]}},
+)
+django.setup()
+from django.contrib.auth.models import User
+from django.core.management import call_command
+from django.http import HttpResponse
+from django.test import Client
+from django.urls import path
+from asgi_hauth import Authorizer, requires
+from asgi_hauth.testing import assert_access
+from tests.http.world import MODEL
+
+authz = Authorizer(MODEL, sys.argv[1], timeout=10)
+urlpatterns = [path("w/<int:id>", requires("warehouse", "view")(lambda request, id: HttpResponse()))]
+RECIPE
+call_command("migrate", verbosity=0)
+cookies = {"forged": "sessionid=" + "a" * 32}
+for pk in (17, 18):
+    client = Client()
+    client.force_login(User.objects.create(pk=pk, username=pk))
+    cookies[pk] = "sessionid=" + client.cookies["sessionid"].value
+asyncio.run(assert_access(
+    application, [17, 18, "forged", None], {"GET /w/1": [200, 403, 403, 403]},
+    sign_in=lambda user: {"cookie": cookies[user]}))
+"""
+
+
+def test_the_documented_way_to_use_djangos_sessions_works(world_dsn, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/frameworks.md").read_text(), re.S)
+    (recipe,) = [block for block in blocks if "SESSION_ENGINE" in block]
+    command = [sys.executable, "-c", SESSION_APP.replace("RECIPE", recipe), world_dsn, tmp_path / "db.sqlite"]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

@@ -1,0 +1,387 @@
+import asyncio
+import contextlib
+import logging
+import subprocess
+import sys
+from types import SimpleNamespace
+from uuid import UUID
+
+import pytest
+from starlette.applications import Starlette
+from starlette.authentication import SimpleUser, UnauthenticatedUser
+from starlette.exceptions import HTTPException
+from starlette.middleware import Middleware
+from starlette.middleware.base import BaseHTTPMiddleware
+from starlette.middleware.cors import CORSMiddleware
+from starlette.responses import PlainTextResponse, RedirectResponse, StreamingResponse
+from starlette.routing import Route, WebSocketRoute
+
+from asgi_hauth import (
+    ConfigurationError,
+    Denied,
+    HAuthMiddleware,
+    Principal,
+    authenticated,
+    authorize,
+    public,
+    requires,
+    user_of,
+    while_allowed,
+)
+from asgi_hauth.routing.report import route_report
+
+from .. import company
+from ..databases import connected
+from .client import Connection, call, guarded, identify, scope_for, socket, started, startup_error, status
+from .pages import VIEW, any_path, one_route, page
+
+
+def warehouse():
+    return one_route("/w/{id}", VIEW)
+
+
+def serving(handler, **options):
+    return Starlette(routes=[Route("/", handler)], **options)
+
+
+@pytest.mark.parametrize(
+    ("user", "expected"),
+    [
+        ("keeper", 200),
+        (17, 200),
+        (Principal("keeper", groups=["ops"]), 200),
+        (SimpleUser("keeper"), 200),
+        (SimpleNamespace(is_authenticated=True, identity=17), 200),
+        (UUID(int=1), 403),
+        (None, 401),
+        (UnauthenticatedUser(), 401),
+        (SimpleNamespace(is_authenticated=False, identity="admin"), 401),
+        *[(user, 401) for user in ("", "a\x00", "\ud800", "x" * 5000)],
+    ],
+    ids=lambda value: ascii(value)[:20],
+)
+async def test_the_default_identity_is_the_scopes_user(authz, user, expected):
+    app = HAuthMiddleware(warehouse(), authz, challenge='Bearer realm="erp"')
+    scope = {**scope_for("http", "/w/1", "admin", method="GET"), "user": user}
+    start, _ = await Connection(app, scope).finish()
+    assert start["status"] == expected
+    assert ((b"www-authenticate", b'Bearer realm="erp"') in start["headers"]) == (expected == 401)
+
+
+@pytest.mark.parametrize(
+    "user",
+    [True, {"id": "admin"}, b"admin", SimpleNamespace(is_authenticated=lambda: False, identity="admin")],
+    ids=["bool", "dict", "bytes", "method"],
+)
+async def test_what_names_no_user_is_an_error(authz, user):
+    with pytest.raises(ConfigurationError, match="names nobody"):
+        await call(guarded(one_route("/", authenticated), authz, identify=lambda _: user), "/")
+
+
+async def test_a_missing_authentication_middleware_is_named_in_the_log(authz, caplog):
+    caplog.set_level(logging.INFO, "asgi_hauth")
+    assert await status(HAuthMiddleware(warehouse(), authz), "/w/1", "admin") == 403
+    assert "Put the authentication middleware outside" in caplog.text
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+async def test_identify_runs_at_most_once_and_only_when_needed(authz, is_async):
+    calls = []
+
+    def counting(connection):
+        calls.append(connection)
+        return asyncio.sleep(0, "keeper") if is_async else "keeper"
+
+    @public
+    async def handler(request):
+        users = await asyncio.gather(user_of(request), user_of(request.scope))
+        await authorize(request, "view", "warehouse:1")
+        return PlainTextResponse(" ".join(users))
+
+    assert await status(guarded(one_route("/", public), authz, identify=counting), "/") == 200
+    assert not calls
+    assert (await call(guarded(serving(handler), authz, identify=counting), "/")).text == "keeper keeper"
+    assert len(calls) == 1
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+async def test_if_identify_raises_no_handler_runs(authz, is_async):
+    def raising(error):
+        def now(connection):
+            raise error
+
+        async def later(connection):
+            raise error
+
+        return guarded(one_route("/", authenticated), authz, identify=later if is_async else now)
+
+    with pytest.raises(KeyError):
+        await call(raising(KeyError()), "/")
+    assert await status(raising(Denied("banned")), "/") == 403
+    reply = await call(raising(HTTPException(401, "expired", {"WWW-Authenticate": "Bearer"})), "/")
+    assert (reply.status, reply.headers["www-authenticate"], reply.text) == (
+        401,
+        "Bearer",
+        '{"detail": "expired"}',
+    )
+
+
+async def test_an_identify_that_waits_for_itself_is_an_error(authz):
+    with pytest.raises(ConfigurationError, match="wait for identify"):
+        await call(guarded(warehouse(), authz, identify=user_of), "/w/1")
+
+
+async def test_user_of_and_authorize_need_the_middleware():
+    with pytest.raises(ConfigurationError, match="has not passed through"):
+        await user_of(scope_for("http", "/"))
+    with pytest.raises(ConfigurationError, match="Pass the request"):
+        await authorize("admin", "view", "warehouse:1")
+
+
+@pytest.mark.parametrize("is_async", [False, True])
+async def test_on_denied_replaces_the_403_alone(authz, unreachable, is_async):
+    def on_denied(connection, error):
+        assert isinstance(error, Denied)
+        response = RedirectResponse(f"/login?next={connection.url.path}", 303)
+        return asyncio.sleep(0, response) if is_async else response
+
+    app = guarded(warehouse(), authz, on_denied=on_denied)
+    assert (await call(app, "/w/3", "keeper")).headers["location"] == "/login?next=/w/3"
+    assert await status(app, "/w/3") == 303
+    assert await status(guarded(warehouse(), authz, on_denied=on_denied, challenge="Bearer"), "/w/3") == 401
+    assert await status(guarded(warehouse(), unreachable, on_denied=on_denied), "/w/3", "keeper") == 503
+
+
+@pytest.mark.parametrize("options", [{"identify": "x-user"}, {"on_denied": 403}, {"challenge": "a\r\nb: c"}])
+async def test_a_wrong_option_fails_startup_even_under_add_middleware(authz, options):
+    app = warehouse()
+    app.add_middleware(HAuthMiddleware, authorizer=authz, **options)
+    assert next(iter(options)) in await startup_error(app)
+
+
+async def test_an_escaped_refusal_passes_the_apps_middleware_and_not_its_500_handler(authz):
+    crashes = []
+
+    @authenticated
+    async def handler(request):
+        async with asyncio.TaskGroup() as group:
+            group.create_task(authorize(request, "view", "warehouse:3"))
+
+    middleware = [
+        Middleware(CORSMiddleware, allow_origins=["*"]),
+        Middleware(BaseHTTPMiddleware, dispatch=lambda request, call_next: call_next(request)),
+    ]
+    app = serving(
+        handler, middleware=middleware, exception_handlers={500: lambda *args: crashes.append(args)}
+    )
+    reply = await call(guarded(app, authz), "/", "keeper", {"origin": "https://app.test"})
+    assert (reply.status, reply.headers["access-control-allow-origin"], crashes) == (403, "*", [])
+
+
+async def test_the_apps_own_handling_of_a_refusal_stands(authz):
+    @authenticated
+    async def handler(request):
+        with contextlib.suppress(Denied) if request.query_params else contextlib.nullcontext():
+            await authorize(request, "view", "warehouse:3")
+        raise KeyError
+
+    app = guarded(serving(handler, exception_handlers={Denied: lambda *_: PlainTextResponse("", 418)}), authz)
+    assert await status(app, "/", "keeper") == 418
+    request = Connection(app, scope_for("http", "/", "keeper", method="GET", query_string=b"catch=1"))
+    assert (await request.next())["status"] == 500
+    with pytest.raises(KeyError):
+        await request.finish()
+
+
+async def test_a_refusal_after_accept_closes_the_socket(authz):
+    @authenticated
+    async def handler(websocket):
+        await websocket.accept()
+        await authorize(websocket, "view", "warehouse:3")
+
+    app = guarded(Starlette(routes=[WebSocketRoute("/", handler)]), authz)
+    _, close = await socket(app, "/", "keeper", extensions={"websocket.http.response": {}}).finish()
+    assert (close["type"], close["code"]) == ("websocket.close", 1008)
+
+
+async def test_the_body_is_left_unread(authz):
+    async def receive():
+        raise AssertionError
+
+    sent = asyncio.Queue()
+    for user, expected in (("keeper", 200), ("nobody", 403)):
+        await guarded(warehouse(), authz)(scope_for("http", "/w/1", user, method="GET"), receive, sent.put)
+        assert (sent.get_nowait()["status"], sent.get_nowait()["type"]) == (expected, "http.response.body")
+
+
+async def test_denials_are_logged_on_one_short_line(authz, unreachable, caplog):
+    caplog.set_level(logging.INFO, "asgi_hauth.http")
+    await call(guarded(warehouse(), authz), "/w/1\n" + "x" * 9000, "eve\nDenied \x1b[0m")
+    await call(guarded(warehouse(), unreachable), "/w/1", "keeper")
+    denial, outage = [record for record in caplog.records if record.name == "asgi_hauth.http"]
+    assert (denial.levelname, outage.levelname) == ("INFO", "WARNING")
+    assert denial.getMessage().isprintable()
+    assert len(denial.getMessage()) < 400
+    assert "eve\\nDenied" in denial.getMessage()
+
+
+async def test_the_checks_of_one_request_share_one_timeout(authz):
+    check, finished = authz.check, []
+
+    async def slow_check(*question):
+        await asyncio.sleep(0.1)
+        finished.append(question)
+        return await check(*question)
+
+    await check("admin", "view", "warehouse:1")
+    authz.check, authz.timeout = slow_check, 0.15
+    marks = [requires("warehouse", action) for action in ("view", "create", "receive", "issue")]
+    assert await status(guarded(one_route("/w/{id}", *marks), authz), "/w/1", "admin") == 503
+    assert len(finished) < len(marks)
+
+
+async def test_the_apps_lifespan_may_install_and_the_authorizer_closes_after_it(dsn, authorizers):
+    authz, events = authorizers(), []
+    close = authz.close
+
+    async def noting_close():
+        events.append("closed")
+        await close()
+
+    @contextlib.asynccontextmanager
+    async def lifespan(app):
+        async with connected(dsn) as db:
+            await db.execute(company.TABLES)
+        await authz.install()
+        await authz.grant("keeper", "warehouse-keeper", "warehouse:1")
+        app.add_route("/w/{id}", page(VIEW))
+        yield {"answer": 42}
+        events.append("app stopped")
+
+    authz.close = noting_close
+    async with started(guarded(Starlette(lifespan=lifespan), authz)) as app:
+        assert await status(app, "/w/1", "keeper") == 200
+    assert events == ["app stopped", "closed"]
+
+
+async def test_without_install_startup_fails_and_the_app_shuts_down_in_order(authorizers):
+    events = []
+
+    @contextlib.asynccontextmanager
+    async def lifespan(app):
+        yield
+        events.append("app stopped")
+
+    for app in (Starlette(lifespan=lifespan), any_path()):
+        assert "install" in await startup_error(guarded(app, authorizers()))
+    assert events == ["app stopped"]
+
+
+async def test_the_apps_own_startup_failure_is_reported_as_it_is(authz):
+    @contextlib.asynccontextmanager
+    async def lifespan(app):
+        raise KeyError("no config")
+        yield
+
+    assert "no config" in await startup_error(guarded(Starlette(lifespan=lifespan), authz))
+
+
+async def test_an_app_that_takes_everything_for_a_request_still_starts(authz):
+    async with started(guarded(PlainTextResponse("ok"), authz, rules={"/": public})) as app:
+        assert await status(app, "/") == 200
+
+
+async def test_an_unknown_protocol_does_not_pass(authz):
+    with pytest.raises(ConfigurationError, match="cannot guard"):
+        await guarded(any_path(), authz)({"type": "webtransport"}, None, None)
+
+
+@pytest.fixture
+def short_grace(monkeypatch):
+    monkeypatch.setattr("asgi_hauth.guarding.streams.GRACE_SECONDS", 0.01)
+
+
+async def test_an_idle_socket_is_closed_when_what_authorize_checked_is_lost(authz, temp, short_grace):
+    @authenticated
+    @while_allowed
+    async def handler(websocket):
+        await authorize(websocket, "view", "warehouse:1")
+        await websocket.accept()
+        await asyncio.Event().wait()
+
+    feed = socket(guarded(Starlette(routes=[WebSocketRoute("/", handler)]), authz), "/", temp)
+    assert (await feed.next())["type"] == "websocket.accept"
+    await authz.revoke(temp, "warehouse-keeper", "warehouse:1")
+    assert [message["code"] for message in await feed.finish()] == [1008]
+
+
+@pytest.mark.parametrize("marks", [[], [while_allowed]])
+async def test_a_download_is_cut_off_only_if_it_asks_and_never_looks_complete(
+    authz, temp, short_grace, marks
+):
+    async def chunks():
+        yield b"first"
+        await authz.revoke(temp, "warehouse-keeper", "warehouse:1")
+        yield b"second"
+
+    async def handler(request):
+        return StreamingResponse(chunks())
+
+    app = guarded(Starlette(routes=[Route("/{id}", handler)]), authz, rules={"/{id}": [VIEW, *marks]})
+    if not marks:
+        assert (await call(app, "/1", temp)).text == "firstsecond"
+        return
+    download = Connection(app, scope_for("http", "/1", temp, method="GET"))
+    with pytest.raises(Denied):
+        await download.finish()
+    await download.next()
+    assert (await download.next())["body"] == b"first"
+    assert download.from_app.empty()
+
+
+async def test_a_watched_handler_that_keeps_its_access_is_left_alone(authz):
+    assert (
+        await call(guarded(one_route("/w/{id}", VIEW, while_allowed), authz), "/w/1", "keeper")
+    ).text == "ok"
+
+
+@pytest.mark.parametrize("is_added", [False, True])
+async def test_the_report_lists_guards_gaps_and_unchecked_ids_without_a_database(unreachable, is_added):
+    app = Starlette(
+        routes=[
+            Route("/b/{branch_id}/w/{warehouse_id}/lines/{line_id}", page(VIEW), methods=["GET", "PUT"]),
+            Route("/health", page()),
+            Route("/forgotten", page()),
+        ]
+    )
+    options = {"authorizer": unreachable, "identify": identify, "rules": {"/health": public}}
+    if is_added:
+        app.add_middleware(HAuthMiddleware, **options)
+    lines, health, forgotten = route_report(app if is_added else HAuthMiddleware(app, **options))
+    assert (lines.methods, lines.guards) == (("GET", "PUT"), ('requires("warehouse", "view")',))
+    assert (lines.unchecked, lines.problem) == (("line_id",), None)
+    assert (health.path, health.guards) == ("/health", ("public",))
+    assert (forgotten.guards, forgotten.problem) == ((), "This route has no annotation and no rule.")
+
+
+async def test_the_report_of_an_unreadable_app_lists_its_rules(unreachable):
+    rules = {"POST /w/{warehouse_id}/{line_id}": VIEW, "/{path:path}": public}
+    report = route_report(guarded(any_path(), unreachable, rules=rules))
+    assert [(record.methods, record.path, record.unchecked) for record in report] == [
+        (("POST",), "/w/{warehouse_id}/{line_id}", ("line_id",)),
+        ((), "/{path:path}", ()),
+    ]
+    with pytest.raises(ConfigurationError, match="no HAuthMiddleware"):
+        route_report(Starlette())
+
+
+def test_no_other_framework_is_imported_for_a_starlette_app():
+    script = """
+import sys
+from starlette.applications import Starlette
+from asgi_hauth import Authorizer, HAuthMiddleware, Model
+from asgi_hauth.routing.report import route_report
+route_report(HAuthMiddleware(Starlette(), Authorizer(Model(), "postgresql:///none")))
+print(*{"fastapi", "litestar", "quart", "django", "pydantic"} & set(sys.modules))
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b"\n"
