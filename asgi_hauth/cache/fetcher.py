@@ -17,6 +17,7 @@ from .shared import SharedParents
 
 MAX_IN_FLIGHT = 4
 MAX_ASKERS = 128  # in one query
+LINGER_SECONDS = 0.02  # taking a connection from the pool and giving it back costs as much as a query
 
 
 @dataclass(eq=False, slots=True)
@@ -41,6 +42,7 @@ class Fetcher:
         self._unsent: deque[_Batch] = deque()
         self._joinable: set[_Batch] = set()
         self._runners = 0
+        self._idle: asyncio.Future[None] | None = None
 
     async def fetch(
         self, objects: Collection[str], subjects: Collection[str], roles: bool, scope: Scope, deadline: float
@@ -71,7 +73,9 @@ class Fetcher:
                 return batch
         batch = _Batch(scope)
         self._unsent.append(batch)
-        if self._runners < MAX_IN_FLIGHT:
+        if self._idle and not self._idle.done():
+            self._idle.set_result(None)
+        elif self._runners < MAX_IN_FLIGHT:
             self._runners += 1
             self._database.spawn(self._run())
         return batch
@@ -84,9 +88,21 @@ class Fetcher:
                 await asyncio.sleep(0)
             while self._unsent:
                 await self._answer(self._unsent.popleft(), tenancy)
+                if not self._unsent and self._idle is None and self._database.owns_pool:
+                    await self._linger()
         finally:
             self._runners -= 1
             tenancy.end()
+
+    async def _linger(self) -> None:
+        loop = asyncio.get_running_loop()
+        idle = self._idle = loop.create_future()
+        timer = loop.call_later(LINGER_SECONDS, lambda: idle.done() or idle.set_result(None))
+        try:
+            await idle
+        finally:
+            self._idle = None
+            timer.cancel()
 
     async def _answer(self, batch: _Batch, tenancy: Tenancy) -> None:
         if all(asker.done() for asker in batch.askers):

@@ -120,9 +120,9 @@ class Lookup:
         # The arrays sit in sub-selects so that the planner cannot see them, and keeps one plan.
         recursions = [
             f"""walk (object, parent) AS (
-                SELECT NULL::text, o FROM unnest((SELECT $1::text[])) o
+                SELECT NULL::text, o FROM unnest((SELECT $1::text[])) o WHERE {_rarely("length(o)")}
                 UNION
-                SELECT w.parent, {step} FROM walk w WHERE w.parent <> 'root')"""
+                SELECT w.parent, {step} FROM walk w WHERE {_rarely("strpos(w.parent, ':')")})"""
         ]
         selects = [
             f"SELECT {_PARENT}, object, parent, NULL::text, NULL::float8 FROM walk WHERE object IS NOT NULL",
@@ -132,11 +132,12 @@ class Lookup:
         if subjects:
             recursions.append(
                 f"""who (subject) AS (
-                    SELECT s COLLATE "C" FROM unnest((SELECT $2::text[])) s
+                    SELECT s COLLATE "C" FROM unnest((SELECT $2::text[])) s WHERE {_rarely("length(s)")}
                     UNION
                     SELECT m.container FROM who, LATERAL (
                         SELECT container FROM {self._schema}.memberships
-                        WHERE member = who.subject OFFSET 0) m)"""
+                        WHERE member = who.subject OFFSET 0) m
+                    WHERE {_rarely("length(who.subject)")})"""
             )
             narrowed = {
                 Scope.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
@@ -154,7 +155,7 @@ class Lookup:
                      FROM {self._schema}.grants
                      WHERE subject = who.subject AND (expires IS NULL OR expires > clock_timestamp())
                      {narrowed})
-                ) AS found (kind, target, role, seconds)"""
+                ) AS found (kind, target, role, seconds) WHERE {_rarely("length(who.subject)")}"""
             )
         if roles:
             selects.append(
@@ -168,6 +169,15 @@ class Lookup:
 def _permanent(role: str) -> tuple[tuple[str, float]]:
     """Shared, since nearly every cached grant is one role with no expiry."""
     return ((role, math.inf),)
+
+
+def _rarely(number: str) -> str:
+    """True where the number is positive, in a form that the planner expects to be rare.
+
+    It takes a recursion to yield a thousand rows otherwise, which on a large model is enough to have
+    the JIT compile every lookup.
+    """
+    return f"sign({number}) = 1"
 
 
 def _parent_query(table: Table) -> str:

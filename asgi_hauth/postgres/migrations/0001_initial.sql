@@ -166,8 +166,6 @@ BEGIN
                 EXECUTE FUNCTION @schema@.%1$s_changed();
             CREATE TRIGGER truncated AFTER TRUNCATE ON @schema@.%1$s
                 EXECUTE FUNCTION @schema@.announce('S:');
-            ALTER TABLE @schema@.%1$s ENABLE ALWAYS TRIGGER inserted, ENABLE ALWAYS TRIGGER updated_to,
-                ENABLE ALWAYS TRIGGER updated_from, ENABLE ALWAYS TRIGGER deleted, ENABLE ALWAYS TRIGGER truncated;
             -- A delete under session_replication_role = replica drops grants, and must say so.
             ALTER TABLE @schema@.%1$s ENABLE ALWAYS TRIGGER inserted, ENABLE ALWAYS TRIGGER updated_to,
                 ENABLE ALWAYS TRIGGER updated_from, ENABLE ALWAYS TRIGGER deleted, ENABLE ALWAYS TRIGGER truncated;
@@ -177,7 +175,6 @@ END $$;
 
 CREATE TRIGGER changed AFTER INSERT OR UPDATE OR DELETE ON @schema@.roles
     FOR EACH ROW EXECUTE FUNCTION @schema@.announce('r:');
-ALTER TABLE @schema@.roles ENABLE ALWAYS TRIGGER changed;
 ALTER TABLE @schema@.roles ENABLE ALWAYS TRIGGER changed;
 
 -- Changes whenever one of our triggers is dropped, made again, disabled or enabled, or its table is

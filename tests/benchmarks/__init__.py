@@ -1,0 +1,1 @@
+"""Benchmarks, as ratios from one run. `make bench` runs them all."""

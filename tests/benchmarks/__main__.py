@@ -1,0 +1,61 @@
+import argparse
+import asyncio
+import contextlib
+
+from asgi_hauth.demo.postgres import EmbeddedPostgres
+
+from . import checks, lists, memory, report, requests, triggers, writes
+from .measure import settle
+from .workload import Workload
+
+TITLES = {
+    "checks": "Checks",
+    "requests": "Requests",
+    "scale": "Ten times the data",
+    "memory": "Memory",
+    "lists": "Lists: where() / a hand-written query",
+    "writes": "Revocation and import",
+    "triggers": "The application's writes: with our triggers / without",
+}
+
+
+async def run(server_dsn, chosen, write):
+    times = {}
+    async with contextlib.AsyncExitStack() as stack:
+        small = await stack.enter_async_context(Workload(1).loaded(server_dsn))
+        if {"scale", "memory", "lists"} & set(chosen):
+            large = await stack.enter_async_context(Workload(10).loaded(server_dsn))
+        parts = {
+            "checks": lambda: [checks.beside_peers(small, times), checks.in_many_groups(small)],
+            "requests": lambda: [requests.in_process(small), requests.over_http(small)],
+            "scale": lambda: [checks.at_ten_times(small, large)],
+            "memory": lambda: [memory.footprint(small, large)],
+            "lists": lambda: [lists.beside_handwritten(small), lists.beside_handwritten(large)],
+            "writes": lambda: [writes.revocation(small), writes.bulk_import(small)],
+            "triggers": lambda: [triggers.bulk(small), triggers.one_by_one(small)],
+        }
+        lines = []
+
+        def show(line):
+            lines.append(line)
+            print(line, flush=True)
+
+        show(report.setting(await small.db.fetchval("SHOW server_version")))
+        for name in chosen:
+            show(report.heading(TITLES[name]))
+            for benchmark in parts[name]():
+                settle()
+                async for figure in benchmark:
+                    show(report.row(figure))
+    if write:
+        report.write_page(lines)
+        report.draw_chart(times)
+
+
+parser = argparse.ArgumentParser(prog="python -m tests.benchmarks")
+either = parser.add_mutually_exclusive_group()
+either.add_argument("--only", nargs="+", choices=TITLES, default=list(TITLES))
+either.add_argument("--write", action="store_true", help="put the figures and the chart into docs/")
+options = parser.parse_args()
+with EmbeddedPostgres(shared_buffers="1GB", max_wal_size="16GB", checkpoint_timeout="1h") as server:
+    asyncio.run(run(server.dsn(), options.only, options.write))
