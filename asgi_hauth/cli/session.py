@@ -75,11 +75,15 @@ def run(work: Callable[[Authorizer], Awaitable[T]]) -> T:
             "Pass --database DSN, or set HAUTH_DATABASE."
         )
 
-    async def enclosed() -> T:
-        async with authorizer:
-            return await work(authorizer)
+    # Not the task's result: `asyncio.run` on Python 3.11 makes a repr of that, seconds for a long listing.
+    results = []
 
-    return asyncio.run(enclosed())
+    async def enclosed() -> None:
+        async with authorizer:
+            results.append(await work(authorizer))
+
+    asyncio.run(enclosed())
+    return results[0]
 
 
 def with_authorizer(command: Callable[..., Awaitable[int | None]]) -> Callable[..., None]:

@@ -1,5 +1,3 @@
-from urllib.parse import urlsplit
-
 import pytest
 
 from asgi_hauth import Entity, Model
@@ -111,8 +109,8 @@ async def test_row_security_is_reported_and_hidden_rows_are_no_orphans(authz, db
     assert await kinds(authz) == hidden
 
 
-async def test_listener_that_hears_nothing_or_cannot_connect(authz, authorizers, server_dsn, dsn, tmp_path):
-    assert urlsplit(server_dsn).path != urlsplit(dsn).path
+async def test_listener_that_hears_nothing_or_cannot_connect(authz, authorizers, server_dsn, tmp_path):
+    # Another database of the same server, as deaf as a connection through a transaction pooler.
     [deaf] = await authorizers(listen_dsn=server_dsn, timeout=4).diagnose()
     assert "do not arrive" in deaf.problem
     [absent] = await authorizers(listen_dsn=f"postgresql:///erp?host={tmp_path}").diagnose()
