@@ -20,7 +20,7 @@ from . import api
 from .failures import Failure
 from .page import PageRequest, Screen
 from .pages import SCREENS
-from .rendering import ASSETS, Renderer
+from .rendering import ASSETS, Renderer, asset
 
 _HEADERS: Final = {
     "Content-Security-Policy": (
@@ -62,7 +62,7 @@ class Console:
                 _route(f"/api/{name}", partial(call.answer, authorizer=authorizer), call.method)
                 for name, call in api.CALLS.items()
             ),
-            *(_route(f"/static/{name}", partial(self._asset, name), "GET") for name in ASSETS),
+            *(_route(f"/static/{name}", partial(asset, name), "GET") for name in ASSETS),
         ]
         # By this name the middleware finds the router, and reads the annotations of its routes.
         self._app = Router([*self._routes, _route("/{rest:path}", self._stray, *HTTPMethod)])
@@ -72,9 +72,6 @@ class Console:
 
     async def _page(self, screen: Screen, request: Request) -> Response:
         return await PageRequest(request, self._renderer).answer(screen, self._authorizer)
-
-    async def _asset(self, name: str, request: Request) -> Response:
-        return self._renderer.asset(name)
 
     async def _stray(self, request: Request) -> Response:
         rest: str = request.path_params["rest"]

@@ -142,9 +142,7 @@ def read_query(request: Request) -> Fields:
 
 
 async def read_form(request: Request) -> Fields:
-    """The form's own fields, and those in the address that it was sent to."""
-    body = await _body(request, "application/x-www-form-urlencoded")
-    return Fields([*read_query(request).pairs, *_decoded(body)])
+    return Fields(_decoded(await _body(request, "application/x-www-form-urlencoded")))
 
 
 async def read_json(request: Request) -> Fields:

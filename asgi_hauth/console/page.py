@@ -39,16 +39,17 @@ class PageRequest:
         self._request = request
         self._renderer = renderer
         self._token = forgery.token_for(request)
-        self._fields = Fields()
+        self._query = self._fields = Fields()
         self._viewer: Viewer | None = None
 
     async def answer(self, screen: Screen, authorizer: Authorizer) -> Response:
         request = self._request
         try:
             submit = screen.submit if request.method == "POST" else None
+            self._query = self._fields = read_query(request)
             if submit:
                 forgery.require_same_origin(request)
-            self._fields = await read_form(request) if submit else read_query(request)
+                self._fields = Fields([*self._query.pairs, *(await read_form(request)).pairs])
             viewer = self._viewer = await Viewer.of(request, authorizer)
             if not screen.is_for_anyone:
                 viewer.require_authority()
@@ -87,6 +88,7 @@ class PageRequest:
         return response
 
     def _render(self, template: str, context: Context, failure: Failure | None) -> Response:
-        shared = {"viewer": self._viewer, "fields": self._fields, "token": self._token, "failure": failure}
-        html = self._renderer.html(template, {"base": "", **shared, **context})
+        sent = {"query": self._query, "fields": self._fields, "token": self._token}
+        shared = {"viewer": self._viewer, "failure": failure, "base": ""}
+        html = self._renderer.html(template, sent | shared | context)
         return HTMLResponse(html, failure.status, failure.headers) if failure else HTMLResponse(html)

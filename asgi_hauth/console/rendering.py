@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from datetime import UTC, datetime
+from functools import cache
 from importlib.resources import files
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 from urllib.parse import quote, urlencode
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
+from starlette.requests import Request
 from starlette.responses import Response
 
 from ..model import ROOT, Model
@@ -43,43 +45,54 @@ def _in_utc(moment: datetime | str) -> datetime:
     return (datetime.fromisoformat(moment) if isinstance(moment, str) else moment).astimezone(UTC)
 
 
-def _with_changed(page: str, fields: Fields, /, **changed: object) -> str:
+def _with_changed(page: str, query: Fields, /, **changed: object) -> str:
     """The address of the same view at another place in its list."""
-    kept = {name: value for name, value in fields.pairs if name not in ("done", forgery.FIELD)}
+    kept = {name: value for name, value in query.pairs if name != "done"}
     return url(page, **(kept | changed))
 
 
-class Renderer:
-    def __init__(self, model: Model, home_link: tuple[str, str] | None) -> None:
-        self._assets = {name: (files(__package__) / "static" / name).read_bytes() for name in ASSETS}
-        self._environment = environment = Environment(
-            loader=PackageLoader(__package__),
-            autoescape=True,
-            undefined=StrictUndefined,
-            auto_reload=False,
-            trim_blocks=True,
-            lstrip_blocks=True,
-        )
-        environment.filters.update(
-            visible=visible, in_utc=_in_utc, entity=entity_of, exact=lambda text: quote(text, safe="")
-        )
-        environment.globals.update(
-            model=model,
-            home_link=home_link,
-            version=hashlib.sha256(b"".join(self._assets.values())).hexdigest()[:12],
-            url=url,
-            with_changed=_with_changed,
-            subject_fields=subject_fields,
-            ROOT=ROOT,
-            EXACT=EXACT,
-            CHANGE_KINDS=CHANGE_KINDS,
-            CSRF_FIELD=forgery.FIELD,
-        )
+@cache
+def _content(asset: str) -> bytes:
+    return (files(__package__) / "static" / asset).read_bytes()
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        auto_reload=False,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(
+        visible=visible, in_utc=_in_utc, entity=entity_of, exact=lambda text: quote(text, safe="")
+    )
+    environment.globals.update(
+        version=hashlib.sha256(b"".join(map(_content, ASSETS))).hexdigest()[:12],
+        url=url,
+        with_changed=_with_changed,
+        subject_fields=subject_fields,
+        ROOT=ROOT,
+        EXACT=EXACT,
+        CHANGE_KINDS=CHANGE_KINDS,
+        CSRF_FIELD=forgery.FIELD,
+    )
+    return environment
+
+
+async def asset(name: str, request: Request) -> Response:
+    # Safe to keep for long: the pages ask for it by a hash of its content.
+    caching = {"Cache-Control": "private, max-age=86400"}
+    return Response(_content(name), headers=caching, media_type=ASSETS[name])
+
+
+class Renderer(NamedTuple):
+    """Fills in templates, with what is the same on every page of one console."""
+
+    model: Model
+    home_link: tuple[str, str] | None
 
     def html(self, template: str, context: dict[str, Any]) -> str:
-        return self._environment.get_template(template).render(context)
-
-    def asset(self, name: str) -> Response:
-        # Safe to keep for long: the pages ask for it by a hash of its content.
-        caching = {"Cache-Control": "private, max-age=86400"}
-        return Response(self._assets[name], headers=caching, media_type=ASSETS[name])
+        return _environment().get_template(template).render(context | self._asdict())

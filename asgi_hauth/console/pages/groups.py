@@ -21,6 +21,8 @@ async def show(viewer: Viewer, fields: Fields) -> Context:
     members, end = await viewer.actor.members(group), start + PAGE_SIZE
     grants = await viewer.actor.grants(subject=group, after=fields.number("after"), limit=PAGE_SIZE)
     return {
+        # A removal that failed must not fill in the form that adds.
+        "fields": Fields() if fields.flag("remove") else fields,
         "group": group,
         "members": members[start:end],
         "count": len(members),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Final, NamedTuple
 
-from ...errors import Denied, NotFound
+from ...errors import Denied, InvalidInput, NotFound
 from ...model import ROOT, Model
 from ...objects import entity_of
 from ...records import Node
@@ -50,6 +50,10 @@ async def show(viewer: Viewer, fields: Fields) -> Context:
     }
 
 
+def names_object(model: Model, text: str) -> bool:
+    return text == ROOT or (":" in text and entity_of(text) in model.entities)
+
+
 def child_entities(model: Model, entity: str) -> list[str]:
     # A row of any entity hangs from root when its parent columns are empty.
     return [name for name, each in model.entities.items() if entity == ROOT or entity in each.parent]
@@ -70,6 +74,9 @@ async def children(
 
 async def search(viewer: Viewer, text: str, only: str | None = None, after: str | None = None) -> Matches:
     entities = [only] if only else list(viewer.actor.model.entities)
+    if text != ROOT and names_object(viewer.actor.model, text):
+        with suppress(Denied, InvalidInput):  # it may still be part of a label
+            return Matches([await viewer.trail(text)], None)
     if after and entity_of(after) in entities:
         entities = entities[entities.index(entity_of(after)) :]
     found: list[Node] = []

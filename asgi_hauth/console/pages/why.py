@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from ...model import ROOT
 from ...records import Node
 from .. import operations
 from ..fields import Fields
 from ..page import Context
 from ..viewer import Viewer
-from .tree import search
+from .tree import names_object, search
 
 
 async def show(viewer: Viewer, fields: Fields) -> Context:
     if not all(fields.optional(name) for name in ("user", "action", "object")):
         return {}
     obj = fields.required("object")
-    entity, colon, _ = obj.partition(":")
-    if obj != ROOT and not (colon and entity in viewer.actor.model.entities):
+    if not names_object(viewer.actor.model, obj):
         # People know objects by label. We offer the matches and never pick one.
         return {"matches": await search(viewer, obj.strip() or obj)}
     why = await operations.explain(viewer, fields)
