@@ -56,7 +56,7 @@ class Lease:
         self._verify = verify
         self.settled = asyncio.Event()  # the first attempt has succeeded or failed
         self.leaving = False  # cancelled, and giving the lease up: a second cancel would cut that short
-        self._warned: type[Exception] | None = None
+        self._warned: set[type[Exception]] = set()  # since the lease was last held
         self._stale_ids: list[str] = []
         self._retry = FIRST_RETRY_SECONDS
 
@@ -65,10 +65,10 @@ class Lease:
             try:
                 await self._hold()
             except Exception as error:  # whatever went wrong, going without the cache is safe
-                if type(error) is not self._warned:
+                if type(error) not in self._warned:
                     reason = str(error).rstrip(".") or "the database did not answer in time"
                     logger.warning("Caching is off, and each check asks the database: %s.", reason)
-                    self._warned = type(error)
+                    self._warned.add(type(error))
                 self.settled.set()
                 await asyncio.sleep(self._retry * random.uniform(0.5, 1))
                 longest = (
@@ -106,7 +106,7 @@ class Lease:
 
     def _granted(self) -> None:
         logger.info("Caching is on, under a lease of %g s.", self._seconds)
-        self._warned, self._retry = None, FIRST_RETRY_SECONDS
+        self._warned, self._retry = set(), FIRST_RETRY_SECONDS
         self.settled.set()
 
 

@@ -27,6 +27,7 @@ class Proxy:
         self._requests, self._replies = asyncio.Event(), asyncio.Event()
         self._links = set()
         self.requests_sent = self.replies_held = 0
+        self.reply_delay = 0
         self.heal()
 
     async def __aenter__(self):
@@ -79,6 +80,8 @@ class Proxy:
                         self.requests_sent += 1
                     elif not passing.is_set():
                         self.replies_held += 1
+                    if passing is self._replies and self.reply_delay:
+                        await asyncio.sleep(self.reply_delay)
                     await passing.wait()
                     writer.write(data)
                     await writer.drain()

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from starlette.testclient import TestClient
 
+import asgi_hauth
 from asgi_hauth import ConfigurationError, Unavailable
 
 from .waiting import (
@@ -31,7 +32,8 @@ async def nothing_left(writer, db):
     await writer.close()
 
     async def gone():
-        ours = [task for task in asyncio.all_tasks() if "asgi_hauth" in task.get_coro().cr_code.co_filename]
+        files = [Path(task.get_coro().cr_code.co_filename) for task in asyncio.all_tasks()]
+        ours = [file for file in files if file.is_relative_to(Path(asgi_hauth.__file__).parent)]
         return not (ours or await backends(db) or await registrations(db))
 
     return lambda: until(gone)

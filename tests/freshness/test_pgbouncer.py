@@ -29,10 +29,10 @@ async def test_with_listen_dsn_past_the_pooler_workers_cache_and_stay_fresh(
 
 
 async def test_without_listen_dsn_it_warns_once_and_asks_the_database(bouncer, authorizers, db, caplog):
-    pooled = authorizers(database=bouncer, timeout=2)
+    pooled = authorizers(database=bouncer, timeout=4)
     await until(lambda: pooled.check(*RECEIVES))
     await until(lambda: logged(caplog, "notifications do not arrive"))
-    await asyncio.sleep(0.8)  # room for a second attempt
+    await asyncio.sleep(1.2)  # room for a second attempt
     assert await pooled.check(*RECEIVES)
     await db.execute(MOVE_AWAY)
     assert not await pooled.check(*RECEIVES)

@@ -38,21 +38,24 @@ async def test_three_workers_honour_a_thousand_grants_and_revokes(writer, worker
         assert (await worker.status()).lease_held
 
 
-async def test_role_edits_and_moves_win_their_race_with_cache_fills(writer, workers, db):
+async def test_role_edits_and_moves_win_their_race_with_cache_fills(writer, workers, proxy, dsn, db):
     counts = ("bob", "view", "warehouse:2")
     await writer.set_role("counter", ["warehouse.view"])
     await writer.grant("bob", "counter", "branch:5")
-    others = await workers(2, lease=LONG_LEASE)
+    others = await workers(2, database=proxy.dsn, listen_dsn=dsn, lease=LONG_LEASE)
+    proxy.reply_delay = 0.02  # so that a fill can arrive after the change that follows it
     for worker in others:
         await worker.keep_checking(*RECEIVES)
         await worker.keep_checking(*counts)
-    for _ in range(60):
+    for pause in (0, 0.002, 0.005, 0.01) * 4:
         # The first change of each pair starts a fill, which the second has to overtake.
         async with db.transaction():
             await writer.set_role("counter", ["warehouse.view", "warehouse.issue"], connection=db)
+        await asyncio.sleep(pause)
         await writer.set_role("counter", ["warehouse.issue"])
         assert await answers(others, counts) == {False}
         await db.execute(MOVE_BACK)
+        await asyncio.sleep(pause)
         await db.execute(MOVE_AWAY)
         await writer.sync()
         assert await answers(others) == {False}
