@@ -16,7 +16,7 @@ from .errors import (
 from .middleware import HAuthMiddleware, authorize, user_of
 from .model import Entity, Model
 from .records import Change, Explanation, Finding, Grant, Node, Page, Status
-from .subjects import EVERYONE, Group, Principal
+from .subjects import EVERYONE, Group, Principal, Subject, User
 
 __all__ = [
     "EVERYONE",
@@ -42,7 +42,9 @@ __all__ = [
     "Page",
     "Principal",
     "Status",
+    "Subject",
     "Unavailable",
+    "User",
     "authenticated",
     "authorize",
     "public",

@@ -58,6 +58,9 @@ class Authorizer(Management):
             )
         if not isinstance(listen_dsn, str | None):
             raise ConfigurationError(f"listen_dsn is a DSN, not {type(listen_dsn)}.")
+        if any(isinstance(dsn, str) and not dsn.strip() for dsn in (database, listen_dsn)):
+            # Usually an unset variable, and the driver would connect to whatever its defaults name.
+            raise ConfigurationError('The DSN is empty. For the defaults in PG*, write "postgresql://".')
         if not isinstance(cache, BaseCache | None):
             raise ConfigurationError(f"cache is an aiocache cache, such as RedisCache(), not {type(cache)}.")
         _require_range("lease", lease, 0.05, 60)

@@ -86,7 +86,11 @@ class Authority:
         missing = [GRANT]
         if self.support(GRANT, obj):
             missing = sorted(action for action in self.needs(role, obj) if not self.support(action, obj))
-        raise Denied(f"To {verb} role {role!r} on {obj!r} you need {', '.join(map(repr, missing))} there.")
+        hint = " A wildcard is more than today's actions: it includes those added later."
+        raise Denied(
+            f"To {verb} role {role!r} on {obj!r} you need {', '.join(map(repr, missing))} there."
+            + hint * any(action.endswith(ANY) for action in missing)
+        )
 
     def require_until(self, verb: str, role: str, obj: str, expires: datetime | None) -> None:
         limit = self.require(verb, role, obj)

@@ -51,7 +51,7 @@ async def test_actor_needs_all_that_the_role_gives_there(firm, actor, actions, o
         else:
             with pytest.raises(Denied) as caught:
                 await write("u", "r", obj)
-            assert str(caught.value).endswith(f"you need {missing} there.")
+            assert f"you need {missing} there." in str(caught.value)
 
 
 async def test_only_root_learns_that_an_object_is_missing(firm):

@@ -43,11 +43,12 @@ def entity(name="a", **options):
         (lambda: entity(parent={"b": "x", "c": "x"}), "one column for two parents"),
         (lambda: entity(table="я" * 32), "1 to 63 bytes"),
         (lambda: entity(key=""), "cannot be the key"),
+        (lambda: Authorizer(MODEL, ""), "DSN is empty"),
         (lambda: Authorizer(MODEL, None), "database is a DSN"),
-        (lambda: Authorizer(MODEL, "", lease=0), "lease is a number"),
-        (lambda: Authorizer(MODEL, "", timeout=float("nan")), "timeout is a number"),
-        (lambda: Authorizer(MODEL, "", cache="redis://"), "aiocache cache"),
-        (lambda: Authorizer(MODEL, "", schema="a$$b"), "only letters"),
+        (lambda: Authorizer(MODEL, "postgresql://", lease=0), "lease is a number"),
+        (lambda: Authorizer(MODEL, "postgresql://", timeout=float("nan")), "timeout is a number"),
+        (lambda: Authorizer(MODEL, "postgresql://", cache="redis://"), "aiocache cache"),
+        (lambda: Authorizer(MODEL, "postgresql://", schema="a$$b"), "only letters"),
     ],
 )
 def test_mistakes_are_reported_when_built(build, message):

@@ -73,9 +73,7 @@ class Fetcher:
                 return batch
         batch = _Batch(scope)
         self._unsent.append(batch)
-        if self._idle and not self._idle.done():
-            self._idle.set_result(None)
-        elif self._runners < MAX_IN_FLIGHT:
+        if not self._rouse() and self._runners < MAX_IN_FLIGHT:
             self._runners += 1
             self._database.spawn(self._run())
         return batch
@@ -94,10 +92,17 @@ class Fetcher:
             self._runners -= 1
             tenancy.end()
 
+    def _rouse(self) -> bool:
+        """Whether there was a lingering runner to wake."""
+        if self._idle is None or self._idle.done():
+            return False
+        self._idle.set_result(None)
+        return True
+
     async def _linger(self) -> None:
         loop = asyncio.get_running_loop()
         idle = self._idle = loop.create_future()
-        timer = loop.call_later(LINGER_SECONDS, lambda: idle.done() or idle.set_result(None))
+        timer = loop.call_later(LINGER_SECONDS, self._rouse)
         try:
             await idle
         finally:

@@ -22,7 +22,6 @@ _UNWRAPPED = 100_000  # columns: a pipe gets each row on one line
 # The library advises a Python caller.
 _IN_OUR_WORDS = {
     " If it is new and not yet committed, pass its transaction's connection as connection=.": "",
-    "PostgresWarning: ": "",
     "pass drop_grants=True": "pass --drop-grants",
     "install(prune=True)": "`hauth install --prune`",
     "adopt=True (--adopt)": "--adopt",

@@ -12,7 +12,7 @@ from ..objects import INTEGER_BITS
 from .database import Connection
 from .quoting import quote_name, quote_table
 
-_KEY_TYPES = {
+KEY_TYPES = {
     "smallint": "smallint",
     "integer": "integer",
     "bigint": "bigint",
@@ -60,7 +60,7 @@ class Table:
     @property
     def wide_type(self) -> str:
         """A type that holds the key and any foreign key to it."""
-        return _wide(self.key_type)
+        return widened(self.key_type)
 
     def unindexed_parents(self) -> list[str]:
         return [column for column in self.entity.parent.values() if not self.columns[column].indexed]
@@ -83,7 +83,7 @@ async def read_tables(connection: Connection, model: Model) -> Tables:
     for name, table in tables.items():
         for parent, column in table.entity.parent.items():
             found = table.columns[column].type
-            if parent in tables and _wide(_KEY_TYPES.get(found, found)) != tables[parent].wide_type:
+            if parent in tables and widened(KEY_TYPES.get(found, found)) != tables[parent].wide_type:
                 problems.append(
                     f"Entity {name!r}: column {column!r} is {found}, but the key of its parent {parent!r} "
                     f"is {tables[parent].key_type}. Name the column that refers to that key."
@@ -93,7 +93,7 @@ async def read_tables(connection: Connection, model: Model) -> Tables:
     return tables
 
 
-def _wide(key_type: str) -> str:
+def widened(key_type: str) -> str:
     return "bigint" if key_type in INTEGER_BITS else key_type
 
 
@@ -121,7 +121,7 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
                 "Use a column with a deterministic one."
             )
     key = columns[entity.key]
-    if key.type not in _KEY_TYPES:
+    if key.type not in KEY_TYPES:
         raise ConfigurationError(
             f"key {entity.key!r} is {key.type}. "
             "Use a smallint, integer, bigint, uuid, text or varchar column."
@@ -131,4 +131,4 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
             f"key {entity.key!r} is not unique in {entity.table!r}. Give that column alone a primary key "
             "or unique constraint that is not deferrable, or name another with key=."
         )
-    return Table(entity, oid, name, f"{quote_name(schema)}.{quote_name(name)}", _KEY_TYPES[key.type], columns)
+    return Table(entity, oid, name, f"{quote_name(schema)}.{quote_name(name)}", KEY_TYPES[key.type], columns)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .catalog import _KEY_TYPES, _wide
+from .catalog import KEY_TYPES, widened
 from .database import Connection, Database
 
 TIMEOUT_SECONDS = 60.0
@@ -81,7 +81,7 @@ async def _read(connection: Connection) -> list[FoundTable]:
     names: dict[tuple[int, int], str] = {}
     for oid, number, name, sql_type, required, exact in await connection.fetch(_COLUMNS, list(tables)):
         names[oid, number] = name
-        id_type = _wide(_KEY_TYPES[sql_type]) if exact and sql_type in _KEY_TYPES else None
+        id_type = widened(KEY_TYPES[sql_type]) if exact and sql_type in KEY_TYPES else None
         tables[oid].columns[name] = FoundColumn(sql_type, required, id_type)
     for oid, numbers, primary in await connection.fetch(_UNIQUE, list(tables)):
         columns = tuple(names[oid, number] for number in numbers)

@@ -109,7 +109,7 @@ async def install(connection: Connection, sql: Statements, model: Model, prune: 
 
     def relay(_: object, message: asyncpg.PostgresLogMessage) -> None:
         if message.sqlstate == "01000":
-            logger.warning("%s", message)
+            logger.warning("%s", message.message)
 
     connection.add_log_listener(relay)
     try:
