@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from asgi_hauth import Group, Principal
+from asgi_hauth.postgres import database
 
 from .waiting import KEEPER, LONG_LEASE, MOVE_AWAY, RECEIVES, promptly, until, warm
 
@@ -12,12 +13,13 @@ COLD = ("ann", "receive", "warehouse:2")
 
 
 @pytest.fixture
-async def watched(writer, authorizers, proxy, dsn):
+async def watched(writer, authorizers, proxy, dsn, monkeypatch):
     """Its lookups go through the proxy, and its listener does not."""
+    # Each connection prepares a statement on first use, which is a round trip of its own.
+    monkeypatch.setattr(database, "POOL_SIZE", 1)
     authorizer = authorizers(database=proxy.dsn, listen_dsn=dsn, lease=LONG_LEASE)
     await authorizer.connect()
-    # Each connection prepares a statement on first use, which is a round trip of its own.
-    for user in range(6):
+    for user in range(2):
         await authorizer.check(f"user-{user}", "view", f"warehouse:{900 + user}")
     yield authorizer
     proxy.heal()
@@ -81,10 +83,6 @@ async def test_lookup_in_flight_across_a_change_is_neither_joined_nor_kept(
     await writer.set_role("receiver", ["warehouse.receive"])
     await writer.grant(Group("ops"), "receiver", "branch:5")
     await writer.add_member(Group("ops"), "ann")
-    # Prepares the statement that reads roles too, and then has them evicted again.
-    for name in "abcd":
-        await watched.check(name, "view", "warehouse:999")
-        await writer.set_role(name, ["branch.view"])
     slow = await in_flight(watched, proxy, RECEIVES)
     match change:
         case "revoke":
