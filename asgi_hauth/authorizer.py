@@ -270,6 +270,7 @@ class Authorizer(Management):
         """The objects and roles of the grants that would allow the action."""
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
+        self.model.qualify(entity, action)
         view = await runtime.fresh_view(None, [name or ROOT], Scope.ON_PATHS)
         return runtime, view.path(name) if name else [], view.roles.allowing(entity, action)
 

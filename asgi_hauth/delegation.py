@@ -105,8 +105,11 @@ class Authority:
                 f"so you cannot {verb} a grant that lasts longer. {fix}."
             )
 
+    def is_administrator(self) -> bool:
+        return self.held_until(ADMINISTER, ROOT) == FOR_GOOD
+
     def require_administrator(self) -> None:
-        if self.held_until(ADMINISTER, ROOT) != FOR_GOOD:
+        if not self.is_administrator():
             raise Denied(f"This needs {ADMINISTER!r} on root, by a grant that does not expire.")
 
     def lineage(self, role: str, obj: str) -> set[str]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
+from .errors import InvalidInput, unknown
 from .model import ADMINISTER, ROOT, Model, covers
 
 NO_GROUPS: Final[frozenset[str]] = frozenset()
@@ -37,6 +38,10 @@ class Roles:
             else:
                 self.actions[name] = model.roles[name] if fixed else frozenset(actions)
         self.answered: dict[tuple[str, str], frozenset[str]] = {}
+
+    def require_known(self, role: str) -> None:
+        if role not in self.actions and role not in self.foreign:
+            raise InvalidInput(unknown("role", role, self.actions))
 
     def allowing(self, entity: str, action: str) -> frozenset[str]:
         """The roles that allow an action asked on an entity."""

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from itertools import islice
 from typing import NamedTuple
 
 from .delegation import Authority, lock_authority, unbacked
@@ -83,29 +82,40 @@ async def make(
     progress: Callable[[int], object] | None = None,
 ) -> int:
     """Makes vetted grants. Returns how many were new or got a new expiry."""
-    changed = done = 0
+    by_lineage: dict[tuple[str, ...], list[Wanted]] = {}
     # In one order, so that two batches cannot each wait for the other.
-    remaining = iter(sorted(grants, key=lambda wanted: wanted.key))
-    while chunk := list(islice(remaining, 1 if authority else CHUNK)):
-        lineage: list[str] = []
-        if actor and authority:
-            lineage = sorted({actor.id, *authority.lineage(*chunk[0].key[1:])})
-        pending = dict(chunk)
-        while pending:
-            made = await store.insert_grants(pending, lineage)
-            changed += len(made)
-            pending = {key: expires for key, expires in pending.items() if key not in made}
-            replaced = []
-            # One that has gone since the insert stays pending.
-            for old in await store.lock_grants(pending) if pending else ():
-                if old.expires == pending[old.key]:
-                    del pending[old.key]
-                else:
-                    replaced.append(old)
-            await _take_back(store, authority, replaced)
-        done += len(chunk)
-        if progress:
-            progress(done)
+    for wanted in sorted(grants, key=lambda wanted: wanted.key):
+        authors = sorted({actor.id, *authority.lineage(*wanted.key[1:])}) if actor and authority else ()
+        by_lineage.setdefault(tuple(authors), []).append(wanted)
+    changed = done = 0
+    for lineage, batch in by_lineage.items():
+        for start in range(0, len(batch), CHUNK):
+            chunk = batch[start : start + CHUNK]
+            changed += await _make_chunk(store, authority, dict(chunk), lineage)
+            done += len(chunk)
+            if progress:
+                progress(done)
+    return changed
+
+
+async def _make_chunk(
+    store: Store,
+    authority: Authority | None,
+    pending: dict[GrantKey, datetime | None],
+    lineage: Sequence[str],
+) -> int:
+    changed = 0
+    # Again for any that was there at the insert, and gone before we could lock it.
+    while pending:
+        made = await store.insert_grants(pending, lineage)
+        pending = {key: expires for key, expires in pending.items() if key not in made}
+        renewals = {}
+        for old in await store.lock_grants(pending) if pending else ():
+            if (expires := pending.pop(old.key)) != old.expires:
+                _require_revocable(authority, old)
+                renewals[old.id] = expires
+        await store.renew_grants(renewals, lineage)
+        changed += len(made) + len(renewals)
     return changed
 
 
@@ -113,6 +123,7 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
     _, role, obj = key
     authority = None
     if actor:
+        (await store.roles()).require_known(role)
         await store.lock_rows([obj])
         if obj != ROOT:
             # Two peers who revoke each other would otherwise deadlock.
@@ -120,11 +131,11 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
         authority = await lock_authority(store, actor, [obj], [role])
         authority.require("revoke", role, obj)
     found = await store.lock_grants([key])
-    await _take_back(store, authority, found)
+    for grant in found:
+        _require_revocable(authority, grant)
+        await store.delete_grants([grant.id])
     if not found:
-        roles = await store.roles()
-        if role not in roles.actions and role not in roles.foreign:
-            raise InvalidInput(unknown("role", role, roles.actions))
+        (await store.roles()).require_known(role)
         if (await store.moment())[1]:
             await store.rehearse(lambda: store.insert_grants({key: None}))
     return bool(found)
@@ -147,8 +158,6 @@ async def remove_user(store: Store, user: str, cascade: bool) -> list[StoredGran
     return removed
 
 
-async def _take_back(store: Store, authority: Authority | None, grants: list[StoredGrant]) -> None:
+def _require_revocable(authority: Authority | None, grant: StoredGrant) -> None:
     if authority:
-        for grant in grants:
-            authority.require_until("revoke", grant.role, grant.object, grant.expires)
-    await store.delete_grants([grant.id for grant in grants])
+        authority.require_until("revoke", grant.role, grant.object, grant.expires)

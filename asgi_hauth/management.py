@@ -11,7 +11,7 @@ from .delegation import chains, has_administrator, lock_authority, require_fresh
 from .errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from .granting import Wanted, aware
 from .model import ROOT, role_name
-from .objects import Object, split_object
+from .objects import Object
 from .oversight import Oversight
 from .postgres.store import Store
 from .records import Grant, batch_of
@@ -21,6 +21,7 @@ from .subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
 T = TypeVar("T")
 
 MAX_GRANTS_AT_ONCE: Final = 1_000_000
+MAX_DELEGATED_AT_ONCE: Final = 1000  # their author's revocation has to wait for them
 _SECONDS_PER_GRANT: Final = 0.01  # on top of `timeout`, in a batch
 _SWEEP_SECONDS: Final = 60.0  # on top of `timeout`, for a call that may remove any number of grants
 
@@ -57,7 +58,7 @@ class Management(Oversight):
                 raise problems[0]
             return bool(await granting.make(store, self._actor, authority, [wanted]))
 
-        return await self._write(runtime, work, connection, on_root=self._is_root(obj))
+        return await self._write(runtime, work, connection, on_root=obj == ROOT)
 
     async def grant_many(
         self,
@@ -73,7 +74,9 @@ class Management(Oversight):
         `progress` is called with the number done so far.
         """
         runtime = self._runtimes.current()
-        rows = batch_of(grants, MAX_GRANTS_AT_ONCE)
+        rows = batch_of(grants, MAX_DELEGATED_AT_ONCE if self._actor else MAX_GRANTS_AT_ONCE)
+        if not (progress is None or callable(progress)):
+            raise InvalidInput(f"progress is a function that takes a count, not {shown(progress)}.")
 
         async def work(store: Store) -> int:
             wanted, malformed = {}, dict[int, HAuthError]()
@@ -96,7 +99,8 @@ class Management(Oversight):
 
         try:
             extra = len(rows) * _SECONDS_PER_GRANT
-            return await self._write(runtime, work, connection, on_root=True, extra_seconds=extra)
+            on_root = any(isinstance(row, tuple | list) and ROOT in row[2:3] for row in rows)
+            return await self._write(runtime, work, connection, on_root, extra)
         except _Rehearsed as rehearsed:
             return rehearsed.changed
 
@@ -107,7 +111,7 @@ class Management(Oversight):
         async def work(store: Store) -> bool:
             return await granting.revoke(store, self._actor, _wanted(runtime, subject, role, obj).key)
 
-        return await self._write(runtime, work, connection, on_root=self._is_root(obj))
+        return await self._write(runtime, work, connection, on_root=obj == ROOT)
 
     async def remove_user(self, user: User, *, cascade: bool = False, connection: Any = None) -> list[Grant]:
         """Removes a leaver's grants and memberships, and returns the grants.
@@ -143,6 +147,7 @@ class Management(Oversight):
         name = role_name(name)
 
         async def work(store: Store) -> None:
+            await require_fresh_reads(store)
             if await self._lock_run_time_role(store, name) is None:
                 raise InvalidInput(unknown("role", name, (await store.roles()).actions))
             granted = await store.grant_ids_of_role(name)
@@ -187,9 +192,6 @@ class Management(Oversight):
         """Returns once every worker honours all that was committed before the call."""
         await (await self._runtimes.opened()).sync()
 
-    def _is_root(self, obj: Object) -> bool:
-        return split_object(self.model, obj)[0] == ROOT
-
     async def _lock_run_time_role(self, store: Store, name: str) -> list[str] | None:
         stored = await store.lock_role(name)
         if name in self.model.roles:
@@ -226,6 +228,7 @@ class Management(Oversight):
 
         async def guarded(store: Store) -> T:
             await require_fresh_reads(store)
+            await store.take_actors_turn()
             if not on_root:
                 return await work(store)
             await store.take_turn(ROOT)

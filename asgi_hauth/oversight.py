@@ -80,24 +80,26 @@ class Oversight:
         limit, cursor = page_size(limit), _cursor(after) or 0
         equal = {column: [value] for column, value in _filters(subject, role, author=author).items()}
         if role is not None:
-            stored = await runtime.read(Store.roles)
-            if role not in stored.actions and role not in stored.foreign:
-                raise InvalidInput(unknown("role", role, stored.actions))
+            (await runtime.read(Store.roles)).require_known(role)
+        if not isinstance(expired, bool | None):
+            raise InvalidInput(f"expired is True, False or None, not {shown(expired)}.")
         if held_by is not None:
             tags = tags_of(as_principal(held_by))
             held = chains(tags, await runtime.read(lambda store: store.memberships_above(tags)))
             equal["subject"] = [tag for tag in equal.get("subject", held) if tag in held]
         if covering is not None:
-            equal["object"] = await self._overseen_path(runtime, covering)
+            path = await self._overseen_path(runtime, covering)
+            equal["object"] = _up_to(await self._tops(runtime), path)
         if obj is not None:
             name = await self._overseen(runtime, obj)
             equal["object"] = [name] if name in equal.get("object", [name]) else []
-        scopes = await self._scopes(runtime, within)
+        # The objects named above are overseen, so no subtree has to be walked for them.
+        tops = [ROOT] if "object" in equal and within is None else await self._scope(runtime, within)
 
         found: list[StoredGrant] = []
         step = max(_SCAN, limit + 1) if unbacked else limit + 1
         while len(found) <= limit:
-            batch = await runtime.listings.grants(equal, scopes, expired, cursor, step)
+            batch = await runtime.listings.grants(equal, tops, expired, cursor, step)
             found += await _unbacked(runtime, batch) if unbacked else batch
             if len(batch) < step:
                 break
@@ -133,10 +135,10 @@ class Oversight:
                 raise InvalidInput(unknown("kind of change", kind, CHANGE_KINDS))
             equal["kind"] = kind
         period = aware(since, "since"), aware(until, "until")
-        scopes = await self._scopes(runtime, within)
-        changes = await runtime.listings.history(
-            equal, scopes, period, newest_first, _cursor(after), limit + 1
-        )
+        tops = await self._scope(runtime, within)
+        if obj is not None and within is None and ROOT not in tops:
+            tops = [equal["object"]]
+        changes = await runtime.listings.history(equal, tops, period, newest_first, _cursor(after), limit + 1)
         return page_of(changes, limit, lambda change: change.id)
 
     async def members(self, group: Group) -> list[str | Group]:
@@ -161,7 +163,7 @@ class Oversight:
             await self._overseen(runtime, ROOT)
             return Explanation(False, principal.id, qualified, shown(obj), False, [], [], [], [])
         await self._overseen(runtime, name)
-        tops = set(await self._tops(runtime))
+        tops, actor = await self._tops(runtime), self._actor
 
         async def work(store: Store) -> Explanation:
             path = (await store.paths([name]))[name]
@@ -170,13 +172,16 @@ class Oversight:
             held = sorted(await store.grants_held(subjects, path), key=lambda grant: path.index(grant.object))
             allowing = [grant for grant in held if grant.role in roles and not grant.expired]
             # The verdict counts every grant, but those above the viewer's own subtree stay hidden.
-            highest = max((index for index, node in enumerate(path) if node in tops), default=-1)
+            overseen = _up_to(tops, path)
+            if actor and not (await read_authority(store, actor, [ROOT])).is_administrator():
+                # How groups nest, and which others the user is in, is for administrators.
+                subjects = {subject: (subject,) for subject in subjects}
 
             def visible(grants: Iterable[StoredGrant]) -> list[Grant]:
                 return [
                     replace(grant.record(), via=_groups(subjects[grant.subject]))
                     for grant in grants
-                    if path.index(grant.object) <= highest
+                    if grant.object in overseen
                 ]
 
             exists = path[0] == name
@@ -250,9 +255,8 @@ class Oversight:
         known = {ROOT, *self.model.entities}
         return [top for top in view.granted(view.roles.allowing(ROOT, GRANT)) if entity_of(top) in known]
 
-    async def _scopes(self, runtime: Runtime, within: Object | None) -> list[list[str]]:
-        scopes = [await self._tops(runtime)]
-        return scopes if within is None else [*scopes, [await self._overseen(runtime, within)]]
+    async def _scope(self, runtime: Runtime, within: Object | None) -> list[str]:
+        return await self._tops(runtime) if within is None else [await self._overseen(runtime, within)]
 
     async def _overseen(self, runtime: Runtime, obj: Object) -> str:
         name = runtime.well_formed(obj)
@@ -276,6 +280,11 @@ class Oversight:
 
 async def _unbacked(runtime: Runtime, grants: list[StoredGrant]) -> list[StoredGrant]:
     return await runtime.read(lambda store: unbacked(store, grants))
+
+
+def _up_to(tops: list[str], path: list[str]) -> list[str]:
+    """The part of the path that lies at or below one of the tops."""
+    return path[: max((path.index(top) + 1 for top in set(path).intersection(tops)), default=0)]
 
 
 def _filters(subject: Subject | None, role: str | None, **users: User | None) -> dict[str, str]:

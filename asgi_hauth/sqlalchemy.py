@@ -28,7 +28,7 @@ async def where(
 
     `rows` is the entity's mapped class or Table, or an alias of either, as it appears in the query.
     """
-    source = _source(rows, authorizer.model.entity(entity))
+    columns = _columns(rows, authorizer.model.entity(entity))
     parts: list[ColumnElement[Any]] = []
 
     def gap(part: ColumnElement[Any]) -> str:
@@ -36,10 +36,7 @@ async def where(
         return f"{_GAP}{len(parts) - 1}{_GAP}"
 
     def column(name: str) -> str:
-        for candidate in source.columns:
-            if candidate.name == name:
-                return gap(candidate)
-        raise InvalidInput(f"{shown(rows)} does not map column {name!r}, which {entity!r} needs. Map it.")
+        return gap(columns[name])
 
     def bind(value: object, sql_type: str) -> str:
         item = _TYPES[sql_type.removesuffix("[]")]
@@ -48,17 +45,31 @@ async def where(
     return _Predicate(await authorizer._predicate(user, action, entity, column, bind), parts)
 
 
-def _source(rows: Any, entity: Entity) -> FromClause:
+def _columns(rows: Any, entity: Entity) -> dict[str, ColumnElement[Any]]:
+    """The key and parent columns, by where they come from: in a join, another table has an `id` too."""
     source = getattr(inspect(rows, raiseerr=False), "selectable", None)
     if not isinstance(source, FromClause):
         raise InvalidInput(f"Pass the mapped class, Table or alias of {entity.name!r}, not {shown(rows)}.")
-    # Another table's ids would be filtered as if they were this entity's.
-    name = entity.table.split(".", 1)[-1]
-    keys = [base for column in source.columns if column.name == entity.key for base in column.base_columns]
-    tables = [getattr(key, "table", None) for key in keys]
-    if not any(isinstance(table, Table) and table.name == name for table in tables):
-        raise InvalidInput(f"{shown(rows)} has no column {entity.key!r} from table {entity.table!r}.")
-    return source
+    columns: dict[str, ColumnElement[Any]] = {}
+    for name in (entity.key, *entity.parent.values()):
+        found = [c for c in source.columns if all(_is_column(base, entity, name) for base in c.base_columns)]
+        if len(found) != 1:
+            raise InvalidInput(
+                f"{shown(rows)} must have column {name!r} from table {entity.table!r} exactly once, "
+                f"and has it {len(found)} times. Pass that table's own class or alias."
+            )
+        columns[name] = found[0]
+    return columns
+
+
+def _is_column(column: ColumnElement[Any], entity: Entity, name: str) -> bool:
+    *schema, table_name = entity.table.split(".", 1)
+    table = getattr(column, "table", None)
+    return (
+        isinstance(table, Table)
+        and (table.name, column.name) == (table_name, name)
+        and (not schema or table.schema in (None, *schema))
+    )
 
 
 class _Predicate(ColumnElement[bool]):

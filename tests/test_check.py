@@ -2,6 +2,7 @@ import asyncio
 import uuid
 from datetime import UTC, datetime, timedelta
 
+import asyncpg
 import pytest
 
 from asgi_hauth import EVERYONE, Entity, Group, InvalidInput, Model, NotFound, Principal
@@ -67,6 +68,13 @@ async def test_only_the_full_wildcard_holds_built_in_actions(authz):
         (lambda a: a.check(Group("u"), "view", "warehouse:1"), "A user is"),
         (lambda a: a.grant("u", "warehouse-keper", "root"), "Did you mean 'warehouse-keeper'"),
         (lambda a: a.revoke("u", "warehouse-keper", "root"), "Did you mean 'warehouse-keeper'"),
+        (
+            lambda a: a.acting_as("u").revoke("v", "warehouse-keper", "root"),
+            "Did you mean 'warehouse-keeper'",
+        ),
+        (lambda a: a.users(["view"], "warehouse:1"), "Unknown action"),
+        (lambda a: a.grant_many([], progress=1), "progress is a function"),
+        (lambda a: a.grants(expired="false"), "True, False or None"),
         (lambda a: a.grants(role="warehouse-keper"), "Did you mean 'warehouse-keeper'"),
         (lambda a: a.grant("u", "full-access", "root", connection="dsn"), "connection= takes"),
     ],
@@ -176,6 +184,14 @@ async def test_write_joins_the_callers_transaction(authz, db):
     await authz.sync()
     assert await authz.check("u", "view", "warehouse:9")
     assert [change.object for change in await authz.history(kind="grant")] == ["warehouse:9"]
+
+
+async def test_released_connection_is_refused(authz, dsn):
+    async with asyncpg.create_pool(dsn, min_size=1, max_size=1) as pool:
+        async with pool.acquire() as connection:
+            pass
+        with pytest.raises(InvalidInput, match="gone back to its pool"):
+            await authz.grant("u", "full-access", "root", connection=connection)
 
 
 async def test_access_ends_on_time_with_a_warm_cache(authz):

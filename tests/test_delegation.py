@@ -277,3 +277,40 @@ async def test_cascade_catches_a_grant_made_while_it_runs(firm, db):
         await blocked(leaving, db)
     await leaving
     assert holders(await firm.grants()) == ["director"]
+
+
+@pytest.mark.parametrize("how", ["trusted", "delegated", "leaver"])
+async def test_revocation_behind_a_new_expiry_still_finds_the_grant(firm, db, how):
+    grant = "keeper", KEEPER, "warehouse:1"
+    revoke = {
+        "trusted": lambda: firm.revoke(*grant),
+        "delegated": lambda: firm.acting_as("head").revoke(*grant),
+        "leaver": lambda: firm.remove_user("keeper"),
+    }[how]
+    async with db.transaction():
+        await firm.grant(*grant, expires=TOMORROW, connection=db)
+        revoking = asyncio.create_task(revoke())
+        await blocked(revoking, db)
+    assert await revoking
+    assert not await firm.check("keeper", "view", "warehouse:1")
+
+
+async def test_delegated_batch_is_bounded_and_holds_up_no_administrator(firm, db):
+    foreman = firm.acting_as("foreman")
+    with pytest.raises(InvalidInput, match="at most 1000"):
+        await foreman.grant_many((f"u{n}", KEEPER, "warehouse:1") for n in range(1001))
+    async with db.transaction():
+        await foreman.grant_many([("u", KEEPER, "warehouse:1")], connection=db)
+        assert await firm.acting_as("director").add_member(OPS, "u")
+        second = asyncio.create_task(foreman.grant("v", KEEPER, "warehouse:1"))
+        await blocked(second, db)
+    assert await second
+
+
+async def test_only_administrators_see_how_a_user_reaches_a_group(firm):
+    await firm.grant(OPS, KEEPER, "warehouse:1")
+    await firm.add_member(OPS, Group("secret"))
+    await firm.add_member(Group("secret"), "u")
+    for viewer, via in (("director", (Group("secret"), OPS)), ("foreman", (OPS,))):
+        [grant] = (await firm.acting_as(viewer).explain("u", "view", "warehouse:1")).grants
+        assert grant.via == via

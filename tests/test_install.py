@@ -23,7 +23,7 @@ NEWER = Model(
     Entity("shelf", table="shelves", parent={"warehouse": "warehouse_id"}, actions=["view"]),
     roles={**ROLES, "stocker": ["shelf.view", "warehouse.view"]},
 )
-OUR_TRIGGERS = "SELECT count(*) FROM pg_trigger WHERE tgname LIKE 'hauth%'"
+OUR_TRIGGERS = "SELECT count(*) FROM pg_trigger WHERE tgname LIKE '!hauth%'"
 
 
 async def test_use_before_install_names_the_command(db, authorizers):
@@ -70,6 +70,7 @@ async def test_repeated_install_waits_for_no_writer_and_empties_no_cache(authz, 
         ("t (id int PRIMARY KEY DEFERRABLE, up int)", "not deferrable"),
         ("t (id numeric PRIMARY KEY, up int)", "key 'id' is numeric"),
         ("t (id int PRIMARY KEY, up text)", "column 'up' is text, but the key of its parent 'a' is integer"),
+        ('t (id text COLLATE "POSIX" PRIMARY KEY, up text COLLATE "C")', "different collations"),
         ("t (id int PRIMARY KEY, up int) PARTITION BY HASH (id)", "'t' is partitioned"),
         ("t (id int PRIMARY KEY, up int); CREATE TABLE child () INHERITS (t)", "inherited"),
         ("b (id int, up int); CREATE VIEW t AS TABLE b", "'t' is a view"),
@@ -122,7 +123,7 @@ async def test_old_and_new_models_run_side_by_side(authz, db, authorizers, caplo
     await new.install()
 
 
-async def test_prune_removes_what_the_model_lacks_and_stops_its_workers_caching(authz, db, authorizers):
+async def test_prune_removes_what_the_model_lacks_and_stops_its_workers(authz, db, authorizers):
     await db.execute(SHELVES)
     new = authorizers(NEWER)
     await new.install()
@@ -134,7 +135,8 @@ async def test_prune_removes_what_the_model_lacks_and_stops_its_workers_caching(
     assert await db.fetchval(OUR_TRIGGERS) == 9
     await db.execute("ALTER TABLE departments DROP parent_id; ALTER TABLE departments ADD parent_id int")
     await db.execute("UPDATE shelves SET warehouse_id = 3")
-    assert not await new.check("head", "view", "shelf:1")
+    with pytest.raises(NotInstalled):
+        await new.check("head", "view", "shelf:1")
 
 
 async def test_role_name_with_grants_is_not_reused_unnoticed(authz, authorizers):
@@ -155,17 +157,25 @@ async def test_role_name_with_grants_is_not_reused_unnoticed(authz, authorizers)
 @pytest.mark.parametrize(("choice", "kept"), [("adopt", True), ("prune", False)])
 async def test_recreated_table_inherits_grants_only_when_asked(authz, db, authorizers, choice, kept):
     await authz.grant("u", "full-access", "warehouse:1")
+    assert await authz.check("u", "view", "warehouse:1")
     await db.execute(
         "DROP TABLE warehouses; CREATE TABLE warehouses (id int PRIMARY KEY, name text, branch_id int)"
     )
     await db.execute("INSERT INTO warehouses VALUES (1, 'Another', 4)")
     later = authorizers()
-    with pytest.raises(NotInstalled):
-        await later.check("u", "view", "warehouse:1")
+    await authz.sync()
+    for call in [
+        later.check("u", "view", "warehouse:1"),
+        authz.check("u", "view", "warehouse:1"),
+        authz.where("u", "view", "warehouse"),
+    ]:
+        with pytest.raises(NotInstalled):
+            await call
     with pytest.raises(ConfigurationError, match="dropped and made again"):
         await later.install()
     await later.install(**{choice: True})
-    assert await later.check("u", "view", "warehouse:1") is kept
+    for worker in (later, authz):
+        assert await worker.check("u", "view", "warehouse:1") is kept
 
 
 async def test_install_restores_triggers_and_drops_what_they_missed(authz, db, authorizers):

@@ -1,6 +1,7 @@
 """Roles, groups, batches and history, through trusted calls."""
 
 import asyncio
+import itertools
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -168,3 +169,18 @@ async def test_history_holds_each_change_and_nothing_else(authz, db):
     page = await authz.history(role="clerk", newest_first=True, limit=2)
     assert page == [changes[8], changes[7]]
     assert (await authz.history(role="clerk", newest_first=True, after=page.next))[0] == changes[4]
+
+
+async def test_groups_that_outweigh_the_cache_leave_no_stale_membership(authz, authorizers, db):
+    await db.execute("INSERT INTO warehouses SELECT n, '', 5 FROM generate_series(100, 320) n")
+    chain = ["u", *map(Group, ("team", "b1", "b2", "b3", "b4"))]
+    for member, group in itertools.pairwise(chain):
+        await authz.add_member(group, member)
+    await authz.grant_many(
+        (g, "full-access", ("warehouse", key)) for g in chain[2:] for key in range(100, 320)
+    )
+    small = authorizers(cache_size=1000)
+    for _ in range(4):
+        assert await small.check("u", "view", "warehouse:100")
+    await authz.remove_member(chain[2], chain[1])
+    assert not await small.check("u", "view", "warehouse:100")

@@ -57,7 +57,7 @@ async def test_changing_a_columns_type_keeps_grants(authz, db):
     widen = "ALTER TABLE warehouses ALTER branch_id TYPE bigint"
     with pytest.raises(asyncpg.FeatureNotSupportedError) as caught:
         await db.execute(widen)
-    await db.execute(f"DROP TRIGGER {caught.value.detail.split()[1]} ON warehouses; {widen}")
+    await db.execute(f'DROP TRIGGER "{caught.value.detail.split()[1]}" ON warehouses; {widen}')
     await authz.install()
     await assert_guarded(authz, db)
 

@@ -1,6 +1,6 @@
 import asyncpg
 import pytest
-from sqlalchemy import ForeignKey, func, select, update
+from sqlalchemy import ForeignKey, func, select, true, update
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, aliased, mapped_column
 
@@ -76,3 +76,19 @@ async def test_grant_shares_the_fate_of_the_sessions_transaction(authz, engine, 
             await connection.commit()
     await authz.sync()
     assert await authz.objects("u", "view", "warehouse") == ([3, 9] if commit else [])
+
+
+async def test_in_a_join_the_entitys_own_columns_are_filtered(authz, engine, db):
+    await db.execute("INSERT INTO warehouses VALUES (5, 'Fifth', 4)")
+    await authz.grant("u", KEEPER, "warehouse:5")
+    joined = Branch.__table__.join(Warehouse.__table__)
+    query = (
+        select(Warehouse.number)
+        .select_from(joined)
+        .where(await where(authz, "u", "view", "warehouse", joined))
+    )
+    async with engine.connect() as connection:
+        assert list(await connection.scalars(query)) == [5]
+    twice = joined.join(Warehouse.__table__.alias(), true())
+    with pytest.raises(InvalidInput, match="has it 2 times"):
+        await where(authz, "u", "view", "warehouse", twice)

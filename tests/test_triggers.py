@@ -167,3 +167,63 @@ async def test_key_changed_as_a_replica_takes_its_grants_along(authz, superuser)
     )
     await reuse_id(authz, superuser)
     assert await authz.objects("u", "view", "warehouse") == [7]
+
+
+@pytest.mark.parametrize(
+    ("nested", "outer", "expected"),
+    [
+        ("DELETE FROM warehouses WHERE id = 9", "id = 9 WHERE id = 1", {"of3": "warehouse:3"}),
+        (
+            "UPDATE warehouses SET id = 1 WHERE id = 3",
+            "id = 9 WHERE id = 1",
+            {"of1": "warehouse:9", "of3": "warehouse:1"},
+        ),
+        ("DELETE FROM warehouses WHERE id = 11", "id = id + 8", {"of1": "warehouse:9"}),
+    ],
+)
+async def test_grants_follow_a_key_that_the_applications_trigger_acts_on(authz, db, nested, outer, expected):
+    await authz.grant_many([("of1", "full-access", "warehouse:1"), ("of3", "full-access", "warehouse:3")])
+    await db.execute(f"""
+        CREATE FUNCTION act() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN {nested}; RETURN NULL; END$$;
+        CREATE TRIGGER "00_act" AFTER UPDATE ON warehouses FOR EACH ROW WHEN (NEW.id = 9)
+            EXECUTE FUNCTION act();
+        UPDATE warehouses SET {outer}""")
+    assert {grant.subject: grant.object for grant in await authz.grants()} == expected
+
+
+async def test_install_makes_triggers_fire_as_a_replica_again(authz, superuser):
+    await authz.grant("u", "full-access", "warehouse:1")
+    await superuser.execute("ALTER TABLE warehouses DISABLE TRIGGER ALL, ENABLE TRIGGER ALL")
+    await authz.install()
+    await superuser.execute("SET session_replication_role = replica; DELETE FROM warehouses WHERE id = 1")
+    assert await authz.grants() == []
+
+
+@pytest.mark.parametrize("removal", [REMOVALS[0], *REMOVALS[3:]])
+async def test_replica_on_an_old_snapshot_cannot_remove_a_granted_object(authz, superuser, removal):
+    await authz.grant("u", "full-access", "warehouse:1")
+    await superuser.execute("SET session_replication_role = replica")
+    with pytest.raises(asyncpg.FeatureNotSupportedError, match="READ COMMITTED"):
+        async with superuser.transaction(isolation="repeatable_read"):
+            await superuser.execute(removal)
+
+
+async def test_unrelated_serializable_deletes_do_not_abort_each_other(authz, db, other_db):
+    await db.execute("INSERT INTO warehouses SELECT generate_series(100, 20000); ANALYZE warehouses")
+    for key in range(100, 110):
+        async with db.transaction(isolation="serializable"), other_db.transaction(isolation="serializable"):
+            await db.execute("DELETE FROM warehouses WHERE id = $1", key)
+            await other_db.execute("DELETE FROM warehouses WHERE id = $1", key + 10000)
+    assert await db.fetchval("SELECT count(*) FROM warehouses WHERE id >= 100") == 19901 - 20
+
+
+async def test_in_a_deadlock_we_give_way_to_the_application(authz, db):
+    await authz.grant_many([("u", "full-access", "warehouse:1"), ("u", "full-access", "warehouse:2")])
+    async with db.transaction():
+        await db.execute("DELETE FROM warehouses WHERE id = 2")
+        leaving = asyncio.create_task(authz.remove_user("u"))
+        await blocked(leaving, db)
+        await asyncio.sleep(1.1)  # past PostgreSQL's one look for a deadlock on our behalf
+        await db.execute("DELETE FROM warehouses WHERE id = 1")
+    await leaving
+    assert await authz.grants() == []

@@ -7,7 +7,7 @@ from asgi_hauth import EVERYONE, ConfigurationError, Conflict, Entity, Group, Mo
 
 from .reference import Reference
 
-KEY_TYPES = ["smallint", "integer", "bigint", "uuid", "text", "varchar(40)", 'text COLLATE "C"']
+KEY_TYPES = ["smallint", "integer", "bigint", "uuid", "text", "varchar(40)", 'text COLLATE "POSIX"']
 TEXT_KEYS = ["", "root", "a:b", "7", "07", "é 42", "o'k", 'q"', "%s", "a\\b", "x\ny", "{1,2}", "NULL", "Я"]
 USERS = ["ann", "u+1@example.com", "idp/é 42", "ops", "group:ops", "everyone"]
 GROUPS = [Group("ops"), Group("dev"), Group("ann"), Group("все")]

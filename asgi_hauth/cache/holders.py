@@ -71,7 +71,10 @@ class HolderCache:
         if reach is None:
             first = [EVERYONE_TAG, *stored, *(GROUP_PREFIX + name for name in vouched)]
             found, missing = gather_holders(first, self._groups.get)
-            if missing or any(holder.oversized for holder in found.values()):
+            # Reading one group can push out another, whose next change would then clear nothing.
+            if missing or any(
+                holder.oversized or group not in self._groups for group, holder in found.items()
+            ):
                 return None
             reach = frozenset(group for group, holder in found.items() if holder.grants)
             self.reaches.add(key, reach)

@@ -30,7 +30,8 @@ SELECT wanted.name, c.oid, n.nspname::text, c.relname::text, c.relkind::text,
        coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true),
        EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid
                AND i.indisunique AND i.indimmediate AND i.indnkeyatts = 1 AND i.indpred IS NULL),
-       EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid)
+       EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid),
+       (SELECT oid FROM pg_collation WHERE oid = a.attcollation AND collname <> 'default')
 FROM unnest($1::text[]) AS wanted (name)
 JOIN pg_class c ON c.oid = to_regclass(wanted.name)
 JOIN pg_namespace n ON n.oid = c.relnamespace
@@ -44,6 +45,7 @@ class Column(NamedTuple):
     exact: bool  # equal only when the bytes are
     unique: bool
     indexed: bool
+    collation: int | None  # None for the default, which gives way to any other
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,11 @@ async def read_tables(connection: Connection, model: Model) -> Tables:
                     f"Entity {name!r}: column {column!r} is {found}, but the key of its parent {parent!r} "
                     f"is {tables[parent].key_type}. Name the column that refers to that key."
                 )
+            elif parent in tables and _clash(table.columns[column], tables[parent]):
+                problems.append(
+                    f"Entity {name!r}: column {column!r} and the key of its parent {parent!r} have "
+                    "different collations, so PostgreSQL cannot compare them. Give them the same one."
+                )
     if problems:
         raise ConfigurationError("\n".join(problems))
     return tables
@@ -95,6 +102,10 @@ async def read_tables(connection: Connection, model: Model) -> Tables:
 
 def widened(key_type: str) -> str:
     return "bigint" if key_type in INTEGER_BITS else key_type
+
+
+def _clash(link: Column, parent: Table) -> bool:
+    return len({link.collation, parent.columns[parent.entity.key].collation} - {None}) > 1
 
 
 def _table(entity: Entity, rows: list[Any]) -> Table:

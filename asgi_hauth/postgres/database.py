@@ -28,6 +28,9 @@ INSTALL_HINT = "Run `hauth install`, or `await authorizer.install()`."
 TIMED_OUT = "The database did not answer in time. Try again, or raise timeout=."
 CLOSED = "The authorizer was closed while this call was running. Call again."
 
+# Below the usual deadlock_timeout, so that in a deadlock we back off before the application is chosen.
+_BEGIN_WRITE = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '400ms'"
+
 FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 _MISSING = (
     asyncpg.InvalidSchemaNameError,
@@ -129,9 +132,8 @@ class Database:
 
         async def alone(connection: Connection) -> T:
             while True:  # until the deadline
-                with contextlib.suppress(asyncpg.DeadlockDetectedError):
-                    begin = "BEGIN ISOLATION LEVEL READ COMMITTED"
-                    return await _transaction(connection, work, begin, pooled=on is None)
+                with contextlib.suppress(asyncpg.DeadlockDetectedError, asyncpg.LockNotAvailableError):
+                    return await _transaction(connection, work, _BEGIN_WRITE, pooled=on is None)
 
         return await self.run(joined if on is not None and on.is_in_transaction() else alone, on, timeout)
 
@@ -295,6 +297,12 @@ async def _undo(connection: Connection, undo: str) -> None:
 async def driver_connection(connection: object) -> Connection:
     """The asyncpg connection behind what was passed as `connection=`."""
     if isinstance(connection, asyncpg.Connection):
+        try:
+            connection.is_closed()
+        except asyncpg.InterfaceError:
+            raise InvalidInput(
+                "connection= has gone back to its pool. Call inside its `async with`."
+            ) from None
         return connection
     if any(base.__module__.startswith("sqlalchemy.") for base in type(connection).__mro__):
         from .sqlalchemy import joined_connection

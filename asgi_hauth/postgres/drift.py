@@ -45,7 +45,7 @@ async def entities(connection: Connection, sql: Statements, tables: Tables) -> l
             findings.append(Finding("error", "model", problem, fix))
         else:
             findings += _differences(table, row)
-            expected = [f"{sql.channel}_{event}_{row['number']}" for event in _EVENTS]
+            expected = [f"!{sql.channel}_{event}_{row['number']}" for event in _EVENTS]
             findings += _entity_triggers(table, expected, await _trigger_states(connection, table.sql))
     return findings
 

@@ -83,16 +83,16 @@ class Listings:
     async def grants(
         self,
         equal: Mapping[str, Sequence[str]],
-        within: Iterable[Iterable[str]],
+        tops: Iterable[str],
         expired: bool | None,
         after: int,
         limit: int,
     ) -> list[StoredGrant]:
-        """`equal` maps columns to the values wanted. A grant must be inside each set of subtrees."""
+        """`equal` maps columns to the values wanted."""
         bind = Arguments()
         conditions = [f"g.id > {bind(after, 'bigint')}"]
         conditions += [f"g.{column} = ANY ({bind(values, 'text[]')})" for column, values in equal.items()]
-        conditions += self._inside("g.object", within, bind)
+        conditions.append(Subtrees(self._model, self._tables, tops, bind).contains("g.object"))
         if expired is not None:
             conditions.append(f"coalesce(g.expires <= clock_timestamp(), false) = {bind(expired, 'bool')}")
         rows = await self._database.fetch(
@@ -105,7 +105,7 @@ class Listings:
     async def history(
         self,
         equal: Mapping[str, str],
-        within: Iterable[Iterable[str]],
+        tops: Iterable[str],
         period: tuple[datetime | None, datetime | None],
         newest_first: bool,
         after: int | None,
@@ -113,10 +113,9 @@ class Listings:
     ) -> list[Change]:
         bind = Arguments()
         conditions = [f"h.{column} = {bind(value, 'text')}" for column, value in equal.items()]
-        conditions += [
-            f"h.anchor IN (SELECT id FROM {self._sql.schema}.anchors a WHERE {inside})"
-            for inside in self._inside("a.object", within, bind)
-        ]
+        if not (subtrees := Subtrees(self._model, self._tables, tops, bind)).everything:
+            inside = subtrees.contains("a.object")
+            conditions.append(f"h.anchor IN (SELECT id FROM {self._sql.schema}.anchors a WHERE {inside})")
         for operator, moment in zip((">=", "<"), period, strict=True):
             if moment is not None:
                 conditions.append(f"h.at {operator} {bind(moment, 'timestamptz')}")
@@ -136,10 +135,6 @@ class Listings:
     async def groups(self, after: str, limit: int) -> list[Group]:
         rows = await self._database.fetch(self._sql["groups"], GROUP_PREFIX + after, limit)
         return [_group(row[0]) for row in rows]
-
-    def _inside(self, obj: str, within: Iterable[Iterable[str]], bind: Bind) -> list[str]:
-        sets = (Subtrees(self._model, self._tables, tops, bind) for tops in within)
-        return [subtrees.contains(obj) for subtrees in sets if not subtrees.everything]
 
     async def _rows(
         self, table: Table, more: str, conditions: list[str], bind: Arguments, after: Key | None, limit: int

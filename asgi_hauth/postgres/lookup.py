@@ -9,19 +9,19 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 
 from .. import clock
-from ..errors import Unavailable
+from ..errors import NotInstalled, Unavailable
 from ..facts import Facts, Holder, Roles
 from ..model import ROOT, Model
 from ..objects import entity_of
 from .catalog import Table, Tables
-from .database import Connection
+from .database import INSTALL_HINT, Connection
 from .installation import STANDBY
 from .quoting import quote_name, quote_text
 from .statements import Statements
 
 MAX_CACHED_GRANTS = 100_000  # of one subject
 
-_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER = range(5)
+_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED = range(6)
 
 
 class Scope(enum.Enum):
@@ -75,6 +75,8 @@ class Lookup:
                 groups.setdefault(owner, []).append(target)
             elif kind == _ROLE:
                 stored_roles.append((owner, target is None, (target or "").split()))
+            elif kind == _REPLACED:
+                raise NotInstalled(f"Entity {owner!r} is no longer installed on its table. {INSTALL_HINT}")
             elif owner is None:
                 raise Unavailable(STANDBY)
             else:
@@ -156,6 +158,18 @@ class Lookup:
                      WHERE subject = who.subject AND (expires IS NULL OR expires > clock_timestamp())
                      {narrowed})
                 ) AS found (kind, target, role, seconds) WHERE {_rarely("length(who.subject)")}"""
+            )
+        if scope is not Scope.CACHEABLE and self._tables:
+            # The grants may name the rows of a table that was dropped. A lease ends when that happens.
+            ours = ", ".join(
+                f"({quote_text(name)}, {quote_text(table.sql)}::regclass, {quote_text(table.entity.key)})"
+                for name, table in self._tables.items()
+            )
+            selects.append(
+                f"""SELECT {_REPLACED}, column1, NULL, NULL, NULL FROM (VALUES {ours}) ours
+                    WHERE (column1, column2, column3) NOT IN (
+                        SELECT name, relation, key_column FROM {self._schema}.entities
+                        WHERE name <> 'root')"""
             )
         if roles:
             selects.append(

@@ -48,6 +48,9 @@ SELECT clock_timestamp(), @schema@.on_old_snapshot()
 -- An update, so that a transaction on an old snapshot fails if another held this lock since.
 UPDATE @schema@.anchors SET entity = entity WHERE object = 'root'
 
+-- name: lock_actor
+SELECT pg_advisory_xact_lock(hashtextextended('@channel@:' || $1, 0))
+
 -- name: lock_anchor
 SELECT FROM @schema@.anchors WHERE object = $1 FOR NO KEY UPDATE
 
@@ -69,6 +72,22 @@ SELECT author, 'grant', subject, role, object,
        (SELECT id FROM @schema@.anchors WHERE object = made.object), @schema@.terms(expires, author)
 FROM made
 RETURNING subject, role, object
+
+-- name: renew_grants
+-- In place: a revocation waiting for the row would miss one that was deleted and inserted again.
+WITH was AS (
+    SELECT g.*, wanted.expires AS wanted
+    FROM unnest($3::bigint[], $4::timestamptz[]) AS wanted (id, expires) JOIN @schema@.grants g USING (id)
+), renewed AS (
+    UPDATE @schema@.grants g SET expires = wanted, author = $1, lineage = $2, created = clock_timestamp()
+    FROM was WHERE g.id = was.id
+)
+INSERT INTO @schema@.history (actor, kind, subject, role, object, anchor, before, after)
+SELECT $1, kind, subject, role, object, (SELECT id FROM @schema@.anchors WHERE object = was.object), before, after
+FROM was, LATERAL (
+    VALUES ('revoke', @schema@.terms(expires, author), NULL), ('grant', NULL, @schema@.terms(wanted, $1))
+) AS entry (kind, before, after)
+ORDER BY id, kind DESC
 
 -- name: lock_grants
 SELECT g.* FROM unnest($1::text[], $2::text[], $3::text[]) AS wanted (subject, role, object), LATERAL (

@@ -75,6 +75,10 @@ class Store:
         """Waits for, and then holds off, others who take their turn on this object."""
         await (self._fetch("lock_root") if obj == ROOT else self._fetch("lock_anchor", obj))
 
+    async def take_actors_turn(self) -> None:
+        """One write at a time for each actor: overlapping ones could keep their own revocation waiting."""
+        await self._fetch("lock_actor", self._actor)
+
     async def roles(self) -> Roles:
         return Roles(self.model, await self._fetch("roles"))
 
@@ -106,6 +110,10 @@ class Store:
         await self._fetch("insert_anchors", list({obj for _, _, obj in wanted}))
         columns = [*zip(*wanted, strict=True), list(wanted.values())]
         return {tuple(row) for row in await self._fetch("insert_grants", self._actor, lineage, *columns)}
+
+    async def renew_grants(self, expiries: Mapping[int, datetime | None], lineage: Sequence[str]) -> None:
+        if expiries:
+            await self._fetch("renew_grants", self._actor, lineage, list(expiries), list(expiries.values()))
 
     async def lock_grants(self, keys: Iterable[GrantKey]) -> list[StoredGrant]:
         return await self._grants("lock_grants", *zip(*keys, strict=True))

@@ -20,7 +20,7 @@ OURS = "SELECT tgname FROM pg_trigger WHERE tgrelid = 'document'::regclass AND N
 
 async def drop_triggers(db):
     for (name,) in await db.fetch(OURS):
-        await db.execute(f"DROP TRIGGER {name} ON document")
+        await db.execute(f'DROP TRIGGER "{name}" ON document')
 
 
 async def bulk(workload):

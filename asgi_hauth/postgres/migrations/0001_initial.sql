@@ -184,28 +184,52 @@ SELECT coalesce(bit_xor(hashtextextended(tgrelid::regclass || ' ' || oid || ' ' 
 FROM pg_trigger,
      CAST(ARRAY['@schema@.grants'::regclass, '@schema@.memberships'::regclass, '@schema@.roles'::regclass] AS oid[]) own
 WHERE tgrelid = ANY (ARRAY(SELECT relation::oid FROM @schema@.entities) || own)
-  AND NOT tgisinternal AND (tgname LIKE '@channel@%' OR tgrelid = ANY (own));
+  AND NOT tgisinternal AND (tgname LIKE '!@channel@%' OR tgrelid = ANY (own));
 
 
--- On an old snapshot, raises a serialization failure if one of the objects got its first grant since.
-CREATE FUNCTION @schema@.probe_anchors(entity text, objects text[]) RETURNS void LANGUAGE sql
-BEGIN ATOMIC
-    INSERT INTO @schema@.anchors (object, entity)
-    SELECT o, entity FROM unnest(objects) o WHERE octet_length(o) <= 1100
-    ON CONFLICT DO NOTHING;
-END;
+-- Only a foreign key notices a grant that is newer than the snapshot, so it must not be switched off.
+CREATE FUNCTION @schema@.require_foreign_keys(entity_name text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF current_setting('session_replication_role') = 'replica' THEN
+        RAISE feature_not_supported USING MESSAGE = format(
+            'Grants on a %s cannot follow its row under session_replication_role = replica at this '
+            'isolation level. Use READ COMMITTED.', entity_name);
+    END IF;
+END $$;
+
+-- Whether any of the objects has an anchor. On an old snapshot, raises a serialization failure if one
+-- got its first grant since.
+CREATE FUNCTION @schema@.any_anchored(entity_name text, objects text[]) RETURNS boolean
+LANGUAGE plpgsql AS $$
+DECLARE
+    unanchored bigint;
+BEGIN
+    IF NOT @schema@.on_old_snapshot() THEN
+        RETURN EXISTS (SELECT FROM @schema@.anchors WHERE object = ANY (objects));
+    END IF;
+    -- An insert, undone, and not a read: that would make unrelated SERIALIZABLE deletes abort each other.
+    objects := ARRAY(SELECT o FROM unnest(objects) o WHERE octet_length(o) <= 1100);
+    BEGIN
+        INSERT INTO @schema@.anchors (object, entity) SELECT unnest(objects), entity_name ON CONFLICT DO NOTHING;
+        GET DIAGNOSTICS unanchored = ROW_COUNT;
+        RAISE SQLSTATE 'HA000';
+    EXCEPTION WHEN SQLSTATE 'HA000' THEN NULL;
+    END;
+    IF unanchored < cardinality(objects) THEN
+        PERFORM @schema@.require_foreign_keys(entity_name);
+    END IF;
+    RETURN unanchored < cardinality(objects);
+END $$;
 
 CREATE FUNCTION @schema@.drop_objects(entity_name text, objects text[]) RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN
-    IF @schema@.on_old_snapshot() THEN
-        PERFORM @schema@.probe_anchors(entity_name, objects);
-    END IF;
-    IF EXISTS (SELECT FROM @schema@.anchors WHERE object = ANY (objects)) THEN
+    IF @schema@.any_anchored(entity_name, objects) THEN
         WITH dropped AS (DELETE FROM @schema@.grants WHERE object = ANY (objects) RETURNING *)
         INSERT INTO @schema@.history (kind, subject, role, object, anchor, before)
-        SELECT 'drop', subject, role, object, a.id, @schema@.terms(expires, author)
-        FROM dropped JOIN @schema@.anchors a USING (object) ORDER BY dropped.id;
+        SELECT 'drop', subject, role, object, (SELECT id FROM @schema@.anchors WHERE object = dropped.object),
+               @schema@.terms(expires, author)
+        FROM dropped ORDER BY id;
         DELETE FROM @schema@.anchors WHERE object = ANY (objects);
     END IF;
 END $$;
@@ -215,7 +239,8 @@ BEGIN
     PERFORM @schema@.drop_objects(
         entity_name, ARRAY(SELECT object FROM @schema@.anchors WHERE entity = entity_name));
     IF @schema@.on_old_snapshot() THEN
-        -- Only a foreign key's check sees anchors newer than the snapshot. The delete is undone.
+        PERFORM @schema@.require_foreign_keys(entity_name);
+        -- The delete is undone. Its foreign key's check sees anchors newer than the snapshot.
         BEGIN
             DELETE FROM @schema@.entities WHERE name = entity_name;
             RAISE SQLSTATE 'HA000';
@@ -231,35 +256,46 @@ END $$;
 CREATE FUNCTION @schema@.rekey_object(entity_name text, old_object text, new_object text) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
+    e @schema@.entities;
+    arrived boolean;
     moved bigint;
 BEGIN
     -- Whatever is still stored under the new key belonged to another row.
     PERFORM @schema@.drop_objects(entity_name, ARRAY[new_object]);
-    IF new_object IS NULL OR octet_length(new_object) > octet_length(entity_name) + 1025 THEN
+    IF NOT @schema@.any_anchored(entity_name, ARRAY[old_object]) THEN
+        RETURN;
+    END IF;
+    SELECT * INTO e FROM @schema@.entities WHERE name = entity_name;
+    -- A trigger on an earlier row of this statement may have deleted this one, or changed its key again.
+    EXECUTE format('SELECT EXISTS (SELECT FROM %s WHERE %I = $1::%s)', e.relation, e.key_column, (
+        SELECT atttypid::regtype FROM pg_attribute WHERE attrelid = e.relation AND attname = e.key_column))
+    INTO arrived USING substr(new_object, length(entity_name) + 2);
+    IF new_object IS NULL OR octet_length(new_object) > octet_length(entity_name) + 1025
+        OR NOT (arrived OR row_security_active(e.relation))
+    THEN
         PERFORM @schema@.drop_objects(entity_name, ARRAY[old_object]);
         RETURN;
-    ELSIF @schema@.on_old_snapshot() THEN
-        PERFORM @schema@.probe_anchors(entity_name, ARRAY[old_object]);
     END IF;
     UPDATE @schema@.anchors SET object = new_object WHERE object = old_object RETURNING id INTO moved;
-    IF FOUND THEN
-        -- The foreign key has done this already, except under session_replication_role = replica.
-        UPDATE @schema@.grants SET object = new_object WHERE object = old_object;
-        INSERT INTO @schema@.history (kind, subject, role, object, anchor, before, after)
-        SELECT 'rekey', subject, role, object, moved,
-               jsonb_build_object('object', old_object), jsonb_build_object('object', new_object)
-        FROM @schema@.grants WHERE object = new_object ORDER BY id;
-    END IF;
+    -- The foreign key has done this, unless session_replication_role switched it off.
+    UPDATE @schema@.grants SET object = new_object WHERE object = old_object;
+    INSERT INTO @schema@.history (kind, subject, role, object, anchor, before, after)
+    SELECT 'rekey', subject, role, object, moved,
+           jsonb_build_object('object', old_object), jsonb_build_object('object', new_object)
+    FROM @schema@.grants WHERE object = new_object ORDER BY id;
 END $$;
 
 
 -- The triggers that an entity should have on its table and that are there, enabled.
 CREATE VIEW @schema@.live_triggers AS
-SELECT e.name AS entity, t.tgname AS name
+SELECT e.name AS entity, t.tgenabled = 'A' AS always
 FROM @schema@.entities e
 JOIN pg_trigger t ON t.tgrelid = e.relation AND t.tgenabled IN ('O', 'A')
 JOIN pg_proc p ON p.oid = t.tgfoid AND p.pronamespace = '@schema@'::regnamespace
 WHERE p.proname IN ('moved_' || e.number, 'deleted_' || e.number, 'truncated_' || e.number);
+
+CREATE FUNCTION @schema@.owns(relation regclass) RETURNS boolean LANGUAGE sql STABLE
+RETURN (SELECT pg_has_role(relowner, 'USAGE') FROM pg_class WHERE oid = relation);
 
 CREATE FUNCTION @schema@.add_triggers(e @schema@.entities) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
@@ -277,10 +313,11 @@ BEGIN
         format($body$
             BEGIN
                 IF OLD.%4$I IS DISTINCT FROM NEW.%4$I THEN
-                    PERFORM @schema@.rekey_object(%1$L, %3$L || OLD.%4$I::text, %3$L || NEW.%4$I::text);
+                    PERFORM @schema@.rekey_object(
+                        %1$L, %3$L || OLD.%4$I::text COLLATE "C", %3$L || NEW.%4$I::text COLLATE "C");
                 END IF;
                 IF current_setting(%2$L, true) IS DISTINCT FROM 'all' THEN
-                    PERFORM @schema@.announce_objects(%1$L, %2$L, ARRAY[%3$L || OLD.%4$I::text]);
+                    PERFORM @schema@.announce_objects(%1$L, %2$L, ARRAY[%3$L || OLD.%4$I::text COLLATE "C"]);
                 END IF;
                 RETURN NULL;
             END $body$, e.name, counter, prefix, e.key_column)
@@ -318,15 +355,17 @@ BEGIN
             END $body$, e.name, counter)
     ) LOOP
         -- Runs as its owner, for roles with no rights here; nobody else may attach it to a table.
+        -- Triggers fire in the order of their names, and '!' puts ours before any that could
+        -- change the row again.
         EXECUTE format($ddl$
             CREATE OR REPLACE FUNCTION @schema@.%1$s() RETURNS trigger LANGUAGE plpgsql
                 SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %3$L;
             REVOKE ALL ON FUNCTION @schema@.%1$s() FROM PUBLIC;
-            CREATE OR REPLACE TRIGGER @channel@_%1$s AFTER %2$s EXECUTE FUNCTION @schema@.%1$s();
+            CREATE OR REPLACE TRIGGER "!@channel@_%1$s" AFTER %2$s EXECUTE FUNCTION @schema@.%1$s();
         $ddl$, event.column1 || '_' || e.number, event.column2, event.column3);
-        IF pg_has_role((SELECT relowner FROM pg_class WHERE oid = e.relation), 'USAGE') THEN
+        IF @schema@.owns(e.relation) THEN
             -- Also under session_replication_role = replica, which bulk loaders set.
-            EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER @channel@_%s_%s',
+            EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER "!@channel@_%s_%s"',
                            e.relation, event.column1, e.number);
         END IF;
     END LOOP;
@@ -393,7 +432,10 @@ BEGIN
     END IF;
 
     -- Only when needed: this locks the application's table against writes.
-    IF e.watched <> was.watched OR (SELECT count(*) FROM @schema@.live_triggers WHERE entity = entity_name) < 3 THEN
+    IF e.watched <> was.watched OR 3 > (
+        SELECT count(*) FROM @schema@.live_triggers
+        WHERE entity = entity_name AND (always OR NOT @schema@.owns(new_relation))
+    ) THEN
         PERFORM @schema@.add_triggers(e);
         IF NOT e.watched @> was.watched THEN
             PERFORM pg_notify('@channel@', 'i:');
