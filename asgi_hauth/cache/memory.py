@@ -12,7 +12,7 @@ from .parents import ParentCache
 
 
 class Invalidation(NamedTuple):
-    """The kinds are listed in the first migration, beside the functions that send them."""
+    """The kinds are listed in the notifications migration, beside the functions that send them."""
 
     kind: str
     name: str = ""
