@@ -44,6 +44,8 @@ class Endpoint:
     """An app that reads the rest of the path in a way that we cannot see."""
     exact: bool = True
     """False where `path` only approximates the framework's own pattern."""
+    rooted_tail: bool = False
+    """Whether the value of a `path` parameter includes the slash before it."""
     optional: bool = False
     """May have no guard without failing start-up. It is then closed."""
     converters: Mapping[str, tuple[Converter, ...]] = field(default_factory=dict)

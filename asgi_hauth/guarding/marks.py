@@ -136,7 +136,8 @@ class ClassView:
             base, methods=frozenset([OTHER_METHOD]), problem="has no handler for this method.", optional=True
         )
         self._other: Endpoint | None = None
-        if getattr(cls, dispatch) is not getattr(stock, dispatch):
+        takes_the_rest = (dispatch, "method_not_allowed", "http_method_not_allowed")
+        if any(getattr(cls, name, None) is not getattr(stock, name, None) for name in takes_the_rest):
             self._other = replace(base, optional=bool(served))
             self.endpoints.append(self._other)
 

@@ -135,18 +135,23 @@ class Plan:
     def _align(self, rule: Rule) -> dict[str, str | None]:
         """Maps the rule's parameters to the route's. None marks one that cuts across the route's."""
         keys: dict[str, str | None] = {name: RULE_PARAM + name for name in rule.template.names}
-        route = Template(self._endpoint.path).segments if self._endpoint.exact else ()
-        for index, (mine, theirs) in enumerate(zip(rule.template.segments, route, strict=False)):
-            same_shape = mine.literals == theirs.literals and mine.is_tail == theirs.is_tail
-            if mine.is_tail or theirs.is_tail:
-                both_end = index + 1 == len(route) == len(rule.template.segments)
-                if same_shape and both_end and not self._endpoint.opaque:
-                    keys.update(zip(mine.names, theirs.names, strict=True))
+        endpoint, route = self._endpoint, Template(self._endpoint.path)
+        is_twin = rule.template.has_form_of(route) and not endpoint.opaque
+        pairs = zip(rule.template.segments, route.segments if endpoint.exact else (), strict=False)
+        for index, (mine, theirs) in enumerate(pairs):
+            if (mine.is_tail or theirs.is_tail) and not is_twin:
+                # From here the rule reads the text by itself, blind to what the framework converts.
+                if any(
+                    name in endpoint.converters for later in route.segments[index:] for name in later.names
+                ):
+                    keys.update(
+                        (name, None) for later in rule.template.segments[index:] for name in later.names
+                    )
                 break
-            if theirs.names:
-                keys.update(
-                    zip(mine.names, theirs.names, strict=True) if same_shape else dict.fromkeys(mine.names)
-                )
+            if mine.literals == theirs.literals:
+                keys.update(zip(mine.names, theirs.names, strict=True))
+            elif theirs.names:
+                keys.update(dict.fromkeys(mine.names))
         for name, kind in zip(rule.template.names, rule.template.kinds, strict=True):
             if kind in _RULE_CONVERTERS and (key := keys[name]):
                 self._converters[key] = self._converters.get(key, ()) + _RULE_CONVERTERS[kind]

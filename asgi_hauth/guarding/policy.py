@@ -139,7 +139,7 @@ class Policy:
             prefix = Template(endpoint.path.removesuffix(ANYTHING)).fill(params)
             paths = [prefix + rest for rest in readings]
         else:
-            paths = [ruled.template.fill(params)] if endpoint.exact else list(readings)
+            paths = [ruled.template.fill(params, endpoint.rooted_tail)] if endpoint.exact else list(readings)
         if not paths or ((ruled.template.has_tail or not endpoint.exact) and any(map(is_ambiguous, paths))):
             raise Denied("the path can be read in more than one way")
 

@@ -97,6 +97,9 @@ class Answers:
             kind = message["type"]
             if kind.endswith("http.response.start"):
                 message = {**message, "headers": [*message.get("headers", ()), *extra_headers]}
+            elif kind.endswith("http.response.body"):
+                # Optional in ASGI, but Quart's test client reads it regardless.
+                message = {"more_body": False, **message}
             if is_socket and kind.startswith("http."):
                 message = {**message, "type": f"websocket.{kind}"}
             await send(message)

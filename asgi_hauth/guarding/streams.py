@@ -24,6 +24,7 @@ class Watch:
         self._user = user
         self._receive = receive
         self._lost: asyncio.Future[Refusal] = asyncio.get_running_loop().create_future()
+        self._arriving: asyncio.Future[Message] | None = None
         self._cancelled = asyncio.Event()
         self._is_event_stream = False
         self._finished = False
@@ -48,6 +49,8 @@ class Watch:
             handler.cancel()
             # What the handler raises now is its reaction to being cut off.
             await asyncio.gather(handler, return_exceptions=True)
+            if self._arriving:
+                self._arriving.cancel()
         if not ended:
             # Ending the body in good order would pass off half a download as the whole.
             raise self._lost.result()
@@ -60,7 +63,7 @@ class Watch:
         if visit.scope["type"] == "websocket":
             await visit.send(close_message(refusal))
         elif self._is_event_stream:
-            await visit.send({"type": "http.response.body"})
+            await visit.send({"type": "http.response.body", "body": b"", "more_body": False})
         return visit.scope["type"] == "websocket" or self._is_event_stream
 
     async def _still_allowed(self) -> bool:
@@ -75,19 +78,18 @@ class Watch:
         return not self._lost.done()
 
     async def _guarded_receive(self) -> Message:
-        if not self._lost.done():
-            arriving = asyncio.ensure_future(self._receive())
-            either: list[asyncio.Future[Any]] = [arriving, self._lost]
-            try:
+        while not self._lost.done():
+            # Kept until it is handed over, so that a handler which stops waiting loses no message.
+            arriving = self._arriving = self._arriving or asyncio.ensure_future(self._receive())
+            if not arriving.done():
+                either: list[asyncio.Future[Any]] = [arriving, self._lost]
                 await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                arriving.cancel()
-            if not self._lost.done():
-                message = arriving.result()
-                if message["type"].endswith(".disconnect"):
-                    self._finished = True
-                if self._finished or await self._still_allowed():
-                    return message
+                continue
+            message = arriving.result()
+            self._finished |= message["type"].endswith(".disconnect")
+            if (self._finished or await self._still_allowed()) and arriving is self._arriving:
+                self._arriving = None
+                return message
         if self._visit.scope["type"] == "http":
             return {"type": "http.disconnect"}
         return {**close_message(self._lost.result()), "type": "websocket.disconnect"}

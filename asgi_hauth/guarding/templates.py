@@ -86,8 +86,15 @@ class Template:
         # `/files/{path:path}` also matches `/files/`.
         return not rest or (rest[0].is_tail and (shorter is self or shorter.text.endswith("/")))
 
+    def has_form_of(self, route: Template) -> bool:
+        """Whether the two have the same text, with parameters and tails in the same places."""
+        mine, theirs = ([(part.literals, part.is_tail) for part in each.segments] for each in (self, route))
+        return mine == theirs
+
     def covers(self, route: Template, *, any_kind: bool = False) -> bool:
         """True only if every path of the route matches this template."""
+        if self.has_form_of(route) and self.kinds == route.kinds:
+            return True
         for index, (mine, theirs) in enumerate(zip(self.segments, route.segments, strict=False)):
             if mine.is_tail:
                 is_last = index == len(self.segments) - 1 and mine.literals[1:] == ("",)
@@ -96,9 +103,14 @@ class Template:
                 return False
         return len(self.segments) == len(route.segments)
 
-    def fill(self, values: Mapping[str, object]) -> str:
+    def fill(self, values: Mapping[str, object], rooted_tail: bool = False) -> str:
         """The one path that stands for these values, however the client spelled them."""
-        return _PARAM.sub(lambda match: _spelled(values.get(match[1]), match[2]), self.text)
+
+        def spelled(match: re.Match[str]) -> str:
+            text = _spelled(values.get(match[1]), match[2])
+            return text.removeprefix("/") if rooted_tail else text
+
+        return _PARAM.sub(spelled, self.text)
 
 
 def _spelled(value: object, kind: str | None) -> str:

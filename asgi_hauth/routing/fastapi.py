@@ -21,7 +21,7 @@ from ..guarding.endpoints import ANYTHING, Converter, Endpoint
 from ..guarding.index import ANY_SHAPE
 from ..guarding.marks import handler_layers, without_public
 from ..guarding.policy import Policy
-from .places import Entry, Place
+from .places import Entry, Fallback, Place
 
 TARGET: Final = "asgi_hauth.target"
 
@@ -62,20 +62,30 @@ def entries(router: Router, place: Place, entry_for: EntryFor) -> Iterator[Entry
             yield Entry(ANY_SHAPE, functools.partial(_ask_included, route, contexts), None, False)
 
 
-def frontends(router: Router, place: Place, prefix: str = "") -> list[tuple[str, Endpoint]]:
+def frontends(router: Router, place: Place, prefix: str = "") -> list[Fallback]:
     """What `frontend()` serves where no route matches, the most specific first."""
     found = []
     for group in getattr(router, "_low_priority_routes", ()):
         for route in getattr(group, "routes", ()):
             path = (prefix + route.path).rstrip("/")
             endpoint = place.endpoint("frontend()", path + ANYTHING, frozenset(["GET", "HEAD"]), opaque=True)
-            found.append((path, endpoint))
+            found.append(Fallback(path, endpoint, group))
         if not hasattr(group, "routes"):
-            found.append(("", place.endpoint(type(group).__name__, ANYTHING, None, opaque=True)))
+            found.append(
+                Fallback("", place.endpoint(type(group).__name__, ANYTHING, None, opaque=True), group)
+            )
     for route in router.routes:
         if inner := getattr(route, "original_router", None):
             found += frontends(inner, place.within(inner), prefix + route.include_context.prefix)  # type: ignore[attr-defined]
-    return sorted(found, key=lambda pair: -len(pair[0]))
+    return sorted(found, key=lambda fallback: -len(fallback.prefix))
+
+
+def chosen_frontends(router: Any, scope: Scope) -> object:
+    """The group of frontends that the router will use. Releases differ on how they choose among several."""
+    if not hasattr(router, "_match_low_priority"):
+        return None
+    _, _, route, context = router._match_low_priority({**scope, "fastapi": dict(scope.get("fastapi", {}))})
+    return context.original_route if context else route
 
 
 def read_dependant(endpoint: Endpoint, dependant: Any) -> None:

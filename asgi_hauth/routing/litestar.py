@@ -114,6 +114,7 @@ class LitestarReader(Reader):
             methods=frozenset(handler.http_methods if isinstance(handler, HTTPRouteHandler) else [WEBSOCKET]),
             params=tuple(route.path_parameters),
             layers=_layers(handler, function),
+            rooted_tail=True,
         )
         endpoint.converters, endpoint.elsewhere = _arguments(handler, route.path_parameters)
         if not marks_on(handler):

@@ -64,6 +64,14 @@ class Entry(NamedTuple):
     """The route, if its pattern and its methods are all that `matches` looks at."""
 
 
+class Fallback(NamedTuple):
+    """What a router runs where no route matches: a frontend of FastAPI's, or its default app."""
+
+    prefix: str
+    endpoint: Endpoint
+    group: object = None
+
+
 def template_of(route: Any) -> str:
     text: str = route.path_format
     for name, convertor in route.param_convertors.items():

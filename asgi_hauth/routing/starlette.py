@@ -33,7 +33,7 @@ from ..guarding.templates import Template
 from . import fastapi
 from .checkpoint import install_checkpoint
 from .detect import own_middleware, unseen_annotation
-from .places import Entry, Place, has_stock_matching, template_of
+from .places import Entry, Fallback, Place, has_stock_matching, template_of
 from .wrappers import Gatekeeper, app_layers, unwrap
 
 _FULL, _NONE = Match.FULL, Match.NONE
@@ -134,12 +134,16 @@ class Level:
         if not self._fallbacks or self._redirects(scope):
             return None
         path = get_route_path(scope)
-        for prefix, endpoint in self._fallbacks:
-            if prefix and path != prefix and not path.startswith(f"{prefix}/"):
+        chosen = fastapi.chosen_frontends(self.router, scope)
+        for prefix, endpoint, group in self._fallbacks:
+            if group is not chosen or (prefix and path != prefix and not path.startswith(f"{prefix}/")):
                 continue
             if endpoint.methods is None or scope.get("method") in endpoint.methods:
                 rest = tuple(each.removeprefix(prefix) or "/" for each in below_root(scope))
                 return endpoint, scope.get("path_params", {}), rest
+            return None
+        if chosen is not None:
+            raise LookupError("the router chose a frontend that we do not know")
         return None
 
     def _redirects(self, scope: Scope) -> bool:
@@ -169,11 +173,11 @@ class Level:
         entries = list(fastapi.entries(router, place, entry_for))
         fallbacks = fastapi.frontends(router, place)
         if router.default != router.not_found:
-            fallbacks.append(("", _opaque(router.default, place)))
+            fallbacks.append(Fallback("", _opaque(router.default, place)))
         self.index = PathIndex([(each.shape, (each.matches, each.target, each.simple)) for each in entries])
         self._fallbacks = fallbacks
         self._targets = (
-            targets + [endpoint for _, endpoint in fallbacks] + [self._wrapper] * place.behind_wrapper
+            targets + [each.endpoint for each in fallbacks] + [self._wrapper] * place.behind_wrapper
         )
         self.routes_by_path = all(entry.by_path for entry in entries)
         """Whether the path and the method are all that decides the route here."""

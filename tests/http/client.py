@@ -52,7 +52,14 @@ class Connection:
     def __init__(self, app, scope):
         self.to_app, self.from_app = asyncio.Queue(), asyncio.Queue()
         self.to_app.put_nowait({"type": "http.request" if scope["type"] == "http" else "websocket.connect"})
-        self.task = asyncio.ensure_future(app(scope, self.to_app.get, self.from_app.put))
+        self.task = asyncio.ensure_future(app(scope, self.to_app.get, self._send))
+        self._kind = scope["type"]
+
+    async def _send(self, message):
+        self.from_app.put_nowait(message)
+        # As servers do, and Quart waits for it.
+        if message["type"].endswith((".body", ".close")) and not message.get("more_body"):
+            self.to_app.put_nowait({"type": f"{self._kind}.disconnect", "code": 1000})
 
     async def next(self):
         return await asyncio.wait_for(self.from_app.get(), 20)

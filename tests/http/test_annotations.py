@@ -172,7 +172,11 @@ async def test_a_class_with_its_own_dispatch_is_guarded_for_every_method(authz):
         async def dispatch(self):
             await PlainTextResponse("ok")(self.scope, self.receive, self.send)
 
-    assert await allowed(serve(Anything, authz), "DELETE /w/1") == set()
+    class Fallback(HTTPEndpoint):
+        get, method_not_allowed = method(public), method()
+
+    for cls in (Anything, Fallback):
+        assert await allowed(serve(cls, authz), "DELETE /w/1") == set()
     assert await allowed(serve(VIEW(Anything), authz), "DELETE /w/1") == KEEPERS
 
 

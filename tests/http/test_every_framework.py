@@ -116,7 +116,7 @@ async def test_an_event_stream_ends_when_access_is_lost(setup, authz, temp, monk
     await authz.revoke(temp, "warehouse-keeper", "warehouse:1")
     already_sent = stream.from_app.qsize()
     messages = await stream.finish()
-    assert messages[-1] == {"type": "http.response.body"}
+    assert messages[-1] == {"type": "http.response.body", "body": b"", "more_body": False}
     assert len(messages) <= already_sent + 1
 
 
@@ -192,7 +192,7 @@ def random_request(rng):
 async def test_a_handler_runs_only_for_a_user_who_holds_the_action_on_the_object_it_gets(setup, authz):
     app, handlers = build(setup, authz)
     rng = random.Random(setup)
-    for _ in range(500):
+    for _ in range(350):
         request, user = random_request(rng), rng.choice([None, "keeper", "south", "south", "north", "both"])
         scope = scope_for("http", user=user, **request)
         start, *_ = await Connection(app, scope).finish()

@@ -156,6 +156,18 @@ async def test_every_conversion_of_an_id_is_checked(authz):
         assert await allowed(app, f"{prefix}/007") == ADMIN
 
 
+async def test_a_rule_that_would_miss_a_conversion_fails_startup(authz):
+    app = api()
+
+    @app.get("/s/{number}")
+    async def show(number: int): ...
+
+    assert "not one whole parameter" in await startup_error(
+        guarded(app, authz, rules={"/s/{sku_id:path}": SKU})
+    )
+    assert await allowed(guarded(app, authz, rules={"/s/{sku_id}": SKU}), "/s/007") == ADMIN
+
+
 async def test_an_id_that_the_handler_would_take_from_the_query_fails_startup(authz):
     sub, app = api(), api()
 
@@ -172,17 +184,36 @@ async def test_a_frontend_needs_a_rule(authz, tmp_path):
     router, app = APIRouter(), api()
     app.get("/app/w/{id}")(operation(VIEW))
     if hasattr(app, "frontend"):
-        app.frontend("/", directory=tmp_path)
+        app.frontend("/site", directory=tmp_path)
         router.frontend("/admin", directory=tmp_path)
         app.include_router(ADMINISTER(router), prefix="/app")
     else:  # how it was done before there was frontend()
         app.mount("/app/admin", ADMINISTER(StaticFiles(directory=tmp_path)))
-        app.mount("/", StaticFiles(directory=tmp_path))
+        app.mount("/site", StaticFiles(directory=tmp_path))
     assert '/{path:path}": authenticated' in await startup_error(guarded(app, authz))
     async with started(guarded(app, authz, rules={"GET /{path:path}": public})) as served:
-        assert await allowed(served, "/index.html") == ANYONE
+        assert await allowed(served, "/site/index.html") == ANYONE
         assert await allowed(served, "/app/admin/index.html") == ADMIN
         assert await allowed(served, "/app/w/1") == KEEPERS
+        assert await status(served, "/none") == 404
+
+
+async def test_of_two_frontends_the_one_that_serves_is_the_one_checked(authz, tmp_path):
+    (tmp_path / "open").mkdir()
+    (tmp_path / "open/a.txt").write_text("secret")
+    (tmp_path / "assets").mkdir()
+    (tmp_path / "assets/a.txt").write_text("ok")
+    secret, assets, app = APIRouter(), APIRouter(), api()
+    if hasattr(app, "frontend"):
+        secret.frontend("/", directory=tmp_path)
+        assets.frontend("/open", directory=tmp_path / "assets")
+        app.include_router(ADMINISTER(secret))
+        app.include_router(public(assets))
+    else:
+        app.mount("/", ADMINISTER(StaticFiles(directory=tmp_path)))
+    app = guarded(app, authz)
+    is_secret = (await call(app, "/open/a.txt", "admin")).text == "secret"
+    assert await allowed(app, "/open/a.txt") == (ADMIN if is_secret else ANYONE)
 
 
 @pytest.mark.parametrize("is_added", [False, True])

@@ -139,6 +139,13 @@ async def test_a_mount_is_guarded_by_rules(serve):
     assert await allowed(app, "/mw/1") == await allowed(app, "/m/x/../w/1") == set()
 
 
+async def test_rules_can_divide_a_path_parameter(serve):
+    rules = {"/files/private/{path:path}": ADMINISTER, "/files/{path:path}": public}
+    app = serve(get("/files/{rest:path}")(handler()), rules=rules)
+    assert await allowed(app, "/files/open/a") == ANYONE
+    assert await allowed(app, "/files//private/a") == ADMIN
+
+
 async def test_a_listener_class_is_guarded(serve):
     @authenticated
     class Feed(WebsocketListener):

@@ -1,8 +1,6 @@
 import asyncio
 import contextlib
 import logging
-import subprocess
-import sys
 from types import SimpleNamespace
 from uuid import UUID
 
@@ -13,7 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.middleware.cors import CORSMiddleware
-from starlette.responses import PlainTextResponse, RedirectResponse, StreamingResponse
+from starlette.responses import PlainTextResponse, RedirectResponse
 from starlette.routing import Route, WebSocketRoute
 
 from asgi_hauth import (
@@ -26,14 +24,10 @@ from asgi_hauth import (
     public,
     requires,
     user_of,
-    while_allowed,
 )
-from asgi_hauth.routing.report import route_report
 
-from .. import company
-from ..databases import connected
-from .client import Connection, call, guarded, identify, scope_for, socket, started, startup_error, status
-from .pages import VIEW, any_path, one_route, page
+from .client import Connection, call, guarded, scope_for, socket, startup_error, status
+from .pages import VIEW, one_route
 
 
 def warehouse():
@@ -238,150 +232,3 @@ async def test_the_checks_of_one_request_share_one_timeout(authz):
     marks = [requires("warehouse", action) for action in ("view", "create", "receive", "issue")]
     assert await status(guarded(one_route("/w/{id}", *marks), authz), "/w/1", "admin") == 503
     assert len(finished) < len(marks)
-
-
-async def test_the_apps_lifespan_may_install_and_the_authorizer_closes_after_it(dsn, authorizers):
-    authz, events = authorizers(), []
-    close = authz.close
-
-    async def noting_close():
-        events.append("closed")
-        await close()
-
-    @contextlib.asynccontextmanager
-    async def lifespan(app):
-        async with connected(dsn) as db:
-            await db.execute(company.TABLES)
-        await authz.install()
-        await authz.grant("keeper", "warehouse-keeper", "warehouse:1")
-        app.add_route("/w/{id}", page(VIEW))
-        yield {"answer": 42}
-        events.append("app stopped")
-
-    authz.close = noting_close
-    async with started(guarded(Starlette(lifespan=lifespan), authz)) as app:
-        assert await status(app, "/w/1", "keeper") == 200
-    assert events == ["app stopped", "closed"]
-
-
-async def test_without_install_startup_fails_and_the_app_shuts_down_in_order(authorizers):
-    events = []
-
-    @contextlib.asynccontextmanager
-    async def lifespan(app):
-        yield
-        events.append("app stopped")
-
-    for app in (Starlette(lifespan=lifespan), any_path()):
-        assert "install" in await startup_error(guarded(app, authorizers()))
-    assert events == ["app stopped"]
-
-
-async def test_the_apps_own_startup_failure_is_reported_as_it_is(authz):
-    @contextlib.asynccontextmanager
-    async def lifespan(app):
-        raise KeyError("no config")
-        yield
-
-    assert "no config" in await startup_error(guarded(Starlette(lifespan=lifespan), authz))
-
-
-async def test_an_app_that_takes_everything_for_a_request_still_starts(authz):
-    async with started(guarded(PlainTextResponse("ok"), authz, rules={"/": public})) as app:
-        assert await status(app, "/") == 200
-
-
-async def test_an_unknown_protocol_does_not_pass(authz):
-    with pytest.raises(ConfigurationError, match="cannot guard"):
-        await guarded(any_path(), authz)({"type": "webtransport"}, None, None)
-
-
-@pytest.fixture
-def short_grace(monkeypatch):
-    monkeypatch.setattr("asgi_hauth.guarding.streams.GRACE_SECONDS", 0.01)
-
-
-async def test_an_idle_socket_is_closed_when_what_authorize_checked_is_lost(authz, temp, short_grace):
-    @authenticated
-    @while_allowed
-    async def handler(websocket):
-        await authorize(websocket, "view", "warehouse:1")
-        await websocket.accept()
-        await asyncio.Event().wait()
-
-    feed = socket(guarded(Starlette(routes=[WebSocketRoute("/", handler)]), authz), "/", temp)
-    assert (await feed.next())["type"] == "websocket.accept"
-    await authz.revoke(temp, "warehouse-keeper", "warehouse:1")
-    assert [message["code"] for message in await feed.finish()] == [1008]
-
-
-@pytest.mark.parametrize("marks", [[], [while_allowed]])
-async def test_a_download_is_cut_off_only_if_it_asks_and_never_looks_complete(
-    authz, temp, short_grace, marks
-):
-    async def chunks():
-        yield b"first"
-        await authz.revoke(temp, "warehouse-keeper", "warehouse:1")
-        yield b"second"
-
-    async def handler(request):
-        return StreamingResponse(chunks())
-
-    app = guarded(Starlette(routes=[Route("/{id}", handler)]), authz, rules={"/{id}": [VIEW, *marks]})
-    if not marks:
-        assert (await call(app, "/1", temp)).text == "firstsecond"
-        return
-    download = Connection(app, scope_for("http", "/1", temp, method="GET"))
-    with pytest.raises(Denied):
-        await download.finish()
-    await download.next()
-    assert (await download.next())["body"] == b"first"
-    assert download.from_app.empty()
-
-
-async def test_a_watched_handler_that_keeps_its_access_is_left_alone(authz):
-    assert (
-        await call(guarded(one_route("/w/{id}", VIEW, while_allowed), authz), "/w/1", "keeper")
-    ).text == "ok"
-
-
-@pytest.mark.parametrize("is_added", [False, True])
-async def test_the_report_lists_guards_gaps_and_unchecked_ids_without_a_database(unreachable, is_added):
-    app = Starlette(
-        routes=[
-            Route("/b/{branch_id}/w/{warehouse_id}/lines/{line_id}", page(VIEW), methods=["GET", "PUT"]),
-            Route("/health", page()),
-            Route("/forgotten", page()),
-        ]
-    )
-    options = {"authorizer": unreachable, "identify": identify, "rules": {"/health": public}}
-    if is_added:
-        app.add_middleware(HAuthMiddleware, **options)
-    lines, health, forgotten = route_report(app if is_added else HAuthMiddleware(app, **options))
-    assert (lines.methods, lines.guards) == (("GET", "PUT"), ('requires("warehouse", "view")',))
-    assert (lines.unchecked, lines.problem) == (("line_id",), None)
-    assert (health.path, health.guards) == ("/health", ("public",))
-    assert (forgotten.guards, forgotten.problem) == ((), "This route has no annotation and no rule.")
-
-
-async def test_the_report_of_an_unreadable_app_lists_its_rules(unreachable):
-    rules = {"POST /w/{warehouse_id}/{line_id}": VIEW, "/{path:path}": public}
-    report = route_report(guarded(any_path(), unreachable, rules=rules))
-    assert [(record.methods, record.path, record.unchecked) for record in report] == [
-        (("POST",), "/w/{warehouse_id}/{line_id}", ("line_id",)),
-        ((), "/{path:path}", ()),
-    ]
-    with pytest.raises(ConfigurationError, match="no HAuthMiddleware"):
-        route_report(Starlette())
-
-
-def test_no_other_framework_is_imported_for_a_starlette_app():
-    script = """
-import sys
-from starlette.applications import Starlette
-from asgi_hauth import Authorizer, HAuthMiddleware, Model
-from asgi_hauth.routing.report import route_report
-route_report(HAuthMiddleware(Starlette(), Authorizer(Model(), "postgresql:///none")))
-print(*{"fastapi", "litestar", "quart", "django", "pydantic"} & set(sys.modules))
-"""
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b"\n"

@@ -1,6 +1,7 @@
 import pytest
 
 from asgi_hauth import authenticated, public, requires, while_allowed
+from asgi_hauth.routing.report import route_report
 
 from .client import ADMIN, ANYONE, KEEPERS, NORTH, SOUTH, USERS, allowed, guarded, socket, startup_error
 from .pages import ADMINISTER, VIEW, any_path, one_route
@@ -117,6 +118,7 @@ async def test_what_no_rule_matches_is_closed(authz):
             set(),
         ),
         ("/s/{n:int}", {"/s/{sku_id}": SKU}, "/s/007", NORTH),
+        ("/f/{p:path}/w/{wid:int}", {"/f/{path:path}/w/{warehouse_id:int}": VIEW}, "/f/a/b/w/01", KEEPERS),
         ("/w/{id:int}", {"/w/3": ADMINISTER, "/w/{id}": public}, "/w/003", ADMIN),
         ("/admin", {"/admin": ADMINISTER, "/{path:path}": public}, "/admin\n", ADMIN),
         ("/w/{id}", {"/w/{id:int}": VIEW, "/{path:path}": public}, "/w/+1", set()),
@@ -124,7 +126,9 @@ async def test_what_no_rule_matches_is_closed(authz):
     ],
 )
 async def test_a_rule_sees_a_route_as_its_handler_does(authz, route, rules, path, expected):
-    assert await allowed(guarded(one_route(route), authz, rules=rules), path) == expected
+    app = guarded(one_route(route), authz, rules=rules)
+    assert not [record.problem for record in route_report(app) if record.problem and record.guards == ()]
+    assert await allowed(app, path) == expected
 
 
 async def test_a_rule_cannot_redirect_an_annotation_to_another_parameter(authz):
