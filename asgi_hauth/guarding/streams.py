@@ -49,14 +49,14 @@ class Watch:
             handler.cancel()
             # What the handler raises now is its reaction to being cut off.
             await asyncio.gather(handler, return_exceptions=True)
-            if self._arriving:
-                self._arriving.cancel()
+            await self._stop_receiving()
         if not ended:
             # Ending the body in good order would pass off half a download as the whole.
             raise self._lost.result()
 
     async def _end(self, refusal: Refusal) -> bool:
         visit = self._visit
+        await self._stop_receiving()
         if self._finished or await visit.refuse(refusal):
             return True
         visit.log(refusal)
@@ -65,6 +65,12 @@ class Watch:
         elif self._is_event_stream:
             await visit.send({"type": "http.response.body", "body": b"", "more_body": False})
         return visit.scope["type"] == "websocket" or self._is_event_stream
+
+    async def _stop_receiving(self) -> None:
+        """Some releases of granian cannot close a WebSocket while a receive is pending."""
+        if (arriving := self._arriving) and arriving.cancel():
+            self._arriving = None
+            await asyncio.wait([arriving])
 
     async def _still_allowed(self) -> bool:
         try:
@@ -110,4 +116,6 @@ class Watch:
             )
         elif is_last:
             self._finished = True
+        if kind == "websocket.close":
+            await self._stop_receiving()
         await self._visit.send(message)
