@@ -22,9 +22,9 @@ from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.subtrees import Bind, Column
 from .records import Finding, Page, Status, batch_of, page_of, page_size
-from .resolver import warm_check
 from .runtime import Runtime, Runtimes, Settings
 from .subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
+from .warm import WarmChecks
 
 INSTALL_SECONDS: Final = 600.0
 MAX_PARAMETER: Final = 32_767  # asyncpg's limit
@@ -34,7 +34,7 @@ class Actor(Management):
     """The management calls, limited to one user's own authority. Made by `Authorizer.acting_as`."""
 
 
-class Authorizer(Management):
+class Authorizer(WarmChecks, Management):
     """Answers who may do what. Its own calls are trusted; what a user asks for goes through `acting_as`."""
 
     def __init__(
@@ -79,23 +79,16 @@ class Authorizer(Management):
         """The management calls under that user's authority."""
         return Actor(self.model, self._runtimes, as_principal(user))
 
-    async def check(self, user: User, action: str, obj: Object) -> bool:
-        """Whether a grant on the object, or on one above it, gives the user the action."""
-        if type(obj) is str and type(action) is str:
-            allowed = await warm_check(self._latest.memory, user, action, obj)
-            if allowed is not None:
-                return allowed
-        started = clock.now()
-        principal = as_principal(user)
+    async def _check_in_full(self, user: User, action: str, obj: Object) -> bool:
+        started, principal = clock.now(), as_principal(user)
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
         self.model.qualify(entity, action)
         if name is None:
             return False
         if name != obj or not isinstance(user, str | Principal):
-            allowed = await warm_check(runtime.memory, principal, action, name)
-            if allowed is not None:
-                return allowed
+            # The cache knows them by these spellings. Not `self.check`, which telemetry may have wrapped.
+            return await WarmChecks.check(self, principal, action, name)
         view = await runtime.view(principal, (name,), started=started)
         return not view.roles.allowing(entity, action).isdisjoint(view.roles_on(name))
 
@@ -135,12 +128,10 @@ class Authorizer(Management):
         return answers
 
     async def path(self, obj: Object) -> list[str] | None:
-        """The object and all above it, up to root. None if it has no row."""
+        """The object and all above it, up to root. None if it has no row; a malformed id is an error."""
         started = clock.now()
         runtime = await self._runtimes.opened()
-        _, name = runtime.canonical(obj)
-        if name is None:
-            return None
+        name = runtime.well_formed(obj)
         path = (await runtime.view(None, (name,), started=started)).path(name)
         return path if path[0] == name else None
 

@@ -37,7 +37,7 @@ class Roles:
                 self.foreign.add(name)
             else:
                 self.actions[name] = model.roles[name] if fixed else frozenset(actions)
-        self.answered: dict[tuple[str, str], frozenset[str]] = {}
+        self.answered: dict[str, dict[str, frozenset[str]]] = {}  # by action, then entity
 
     def require_known(self, role: str) -> None:
         if role not in self.actions and role not in self.foreign:
@@ -45,12 +45,12 @@ class Roles:
 
     def allowing(self, entity: str, action: str) -> frozenset[str]:
         """The roles that allow an action asked on an entity."""
-        found = self.answered.get((entity, action))
+        found = self.answered.get(action, {}).get(entity)
         if found is None:
             wanted = self._model.qualify(entity, action)
             counts = wanted != ADMINISTER or entity == ROOT
             found = frozenset(name for name, held in self.actions.items() if counts and covers(held, wanted))
-            self.answered[entity, action] = found
+            self.answered.setdefault(action, {})[entity] = found
         return found
 
 

@@ -130,11 +130,9 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
             await store.take_turn(obj)
         authority = await lock_authority(store, actor, [obj], [role])
         authority.require("revoke", role, obj)
-    found = await store.lock_grants([key])
-    for grant in found:
-        _require_revocable(authority, grant)
-        await store.delete_grants([grant.id])
-    if not found:
+    if found := await store.delete_grant(key):
+        _require_revocable(authority, found)  # a refusal rolls the delete back
+    else:
         (await store.roles()).require_known(role)
         if (await store.moment())[1]:
             await store.rehearse(lambda: store.insert_grants({key: None}))

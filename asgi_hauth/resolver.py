@@ -14,9 +14,6 @@ from .model import ROOT
 from .postgres.lookup import Scope
 from .subjects import Principal, tags_of
 
-# Deeper than this, or round a loop, and the warm check hands over to the general walk.
-_STEPS = (None,) * 32
-
 
 @dataclass(slots=True)
 class View:
@@ -115,50 +112,3 @@ class Resolver:
         if roles is None or any(holder.oversized for holder in holders.values()):
             return None
         return View(parents | facts.parents if parents else facts.parents, holders.values(), roles)
-
-
-async def warm_check(memory: Memory, user: object, action: str, obj: str) -> bool | None:
-    """The answer if all that it takes is cached, else None. Only valid ids are ever cached."""
-    moment, roles = now(), memory.roles
-    if moment >= memory.trusted_until or roles is None:
-        return None
-    holders = memory.holders
-    if type(user) is str:
-        holder = holders.users.hot.get(user) or holders.users.get(user)
-        if holder is None:
-            return None
-        reach = holders.reaches.hot.get(holder.groups)
-        if reach is None:
-            reach = holders.reach(holder.groups)
-    elif type(user) is Principal and (holder := holders.users.get(user.id)):
-        reach = holders.reach(holder.groups, user.groups)
-    else:
-        return None
-    if reach is None or holder.oversized:
-        return None
-    allowing = roles.answered.get((obj.partition(":")[0], action))
-    if allowing is None:
-        return None
-
-    parent_of, own, of_groups = memory.parents.get, holder.grants, holders.group_grants
-    for _ in _STEPS:
-        # Grants on an object count only once we know that it has a row.
-        parent = None
-        if obj != ROOT and (parent := await parent_of(obj)) is None:
-            return None
-        if obj in own:
-            for role, ends in own[obj]:
-                if role in allowing and moment < ends:
-                    memory.hits += 1
-                    return True
-        if reach and obj in of_groups:
-            for group in of_groups[obj].keys() & reach:
-                for role, ends in of_groups[obj][group]:
-                    if role in allowing and moment < ends:
-                        memory.hits += 1
-                        return True
-        if parent is None:
-            memory.hits += 1
-            return False
-        obj = parent
-    return None

@@ -212,7 +212,7 @@ class Runtime:
             raise
 
 
-class _Latest(threading.local):
+class Latest(threading.local):
     """The cache that this thread used last. Its lease, not its loop, says whether it can be trusted."""
 
     memory = Memory(0)
@@ -224,7 +224,7 @@ class Runtimes:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._by_loop: dict[asyncio.AbstractEventLoop, Runtime] = {}
-        self.latest = _Latest()
+        self.latest = Latest()
         _everyone.add(self)
 
     def current(self) -> Runtime:
@@ -250,7 +250,7 @@ class Runtimes:
 
     async def close(self) -> None:
         """Another loop's runtime is left to that loop, which may be in the middle of using it."""
-        self.latest.memory = _Latest.memory
+        self.latest.memory = Latest.memory
         if runtime := self._by_loop.pop(asyncio.get_running_loop(), None):
             await runtime.close()
 
@@ -258,7 +258,7 @@ class Runtimes:
         # Kept alive: collecting them would say goodbye on sockets that the parent still uses.
         _inherited.extend(self._by_loop.values())
         self._by_loop = {}
-        self.latest.memory = _Latest.memory
+        self.latest.memory = Latest.memory
 
 
 _everyone: weakref.WeakSet[Runtimes] = weakref.WeakSet()

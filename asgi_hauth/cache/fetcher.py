@@ -10,14 +10,13 @@ from dataclasses import dataclass, field
 from .. import clock
 from ..errors import Unavailable
 from ..facts import Facts, Holder
-from ..postgres.database import CLOSED, TIMED_OUT, Database, Tenancy
+from ..postgres.database import CLOSED, TIMED_OUT, Database
 from ..postgres.lookup import Lookup, Scope
 from .memory import EVERYTHING, Memory
 from .shared import SharedParents
 
 MAX_IN_FLIGHT = 4
-MAX_ASKERS = 128  # in one query
-LINGER_SECONDS = 0.02  # taking a connection from the pool and giving it back costs as much as a query
+MAX_ASKERS = 32  # in one query: few enough that the server works on one while we read another
 
 
 @dataclass(eq=False, slots=True)
@@ -42,7 +41,6 @@ class Fetcher:
         self._unsent: deque[_Batch] = deque()
         self._joinable: set[_Batch] = set()
         self._runners = 0
-        self._idle: asyncio.Future[None] | None = None
 
     async def fetch(
         self, objects: Collection[str], subjects: Collection[str], roles: bool, scope: Scope, deadline: float
@@ -73,50 +71,29 @@ class Fetcher:
                 return batch
         batch = _Batch(scope)
         self._unsent.append(batch)
-        if not self._rouse() and self._runners < MAX_IN_FLIGHT:
+        if self._runners < MAX_IN_FLIGHT:
             self._runners += 1
             self._database.spawn(self._run())
         return batch
 
     async def _run(self) -> None:
-        tenancy = Tenancy(self._database)
         try:
             if self._unsent and not self._unsent[-1].askers:
                 # An eager task factory has started us before the first asker filled in its batch.
                 await asyncio.sleep(0)
             while self._unsent:
-                await self._answer(self._unsent.popleft(), tenancy)
-                if not self._unsent and self._idle is None and self._database.owns_pool:
-                    await self._linger()
+                await self._answer(self._unsent.popleft())
         finally:
             self._runners -= 1
-            tenancy.end()
 
-    def _rouse(self) -> bool:
-        """Whether there was a lingering runner to wake."""
-        if self._idle is None or self._idle.done():
-            return False
-        self._idle.set_result(None)
-        return True
-
-    async def _linger(self) -> None:
-        loop = asyncio.get_running_loop()
-        idle = self._idle = loop.create_future()
-        timer = loop.call_later(LINGER_SECONDS, self._rouse)
-        try:
-            await idle
-        finally:
-            self._idle = None
-            timer.cancel()
-
-    async def _answer(self, batch: _Batch, tenancy: Tenancy) -> None:
+    async def _answer(self, batch: _Batch) -> None:
         if all(asker.done() for asker in batch.askers):
             return
         try:
             if batch.scope is Scope.CACHEABLE:
-                facts = await self._read_and_remember(batch, tenancy)
+                facts = await self._read_and_remember(batch)
             else:
-                facts = await self._read(batch, batch.objects, {}, tenancy)
+                facts = await self._read(batch, batch.objects, {})
         except BaseException as error:
             for asker in batch.askers:
                 if not asker.done():
@@ -128,10 +105,10 @@ class Fetcher:
                 if not asker.done():
                     asker.set_result(facts)
 
-    async def _read_and_remember(self, batch: _Batch, tenancy: Tenancy) -> Facts:
+    async def _read_and_remember(self, batch: _Batch) -> Facts:
         memory = self._memory
         if clock.now() >= memory.trusted_until:
-            return await self._read(batch, batch.objects, {}, tenancy)
+            return await self._read(batch, batch.objects, {})
         known = memory.holders.large_groups
         shared = self._shared if batch.objects else None
         missed = memory.missed[batch] = []
@@ -141,7 +118,7 @@ class Fetcher:
             objects = batch.objects - found.keys() if found else batch.objects
             facts = Facts()
             if objects or batch.subjects or batch.roles:
-                facts = await self._read(batch, objects, known, tenancy)
+                facts = await self._read(batch, objects, known)
         finally:
             self._joinable.remove(batch)
             del memory.missed[batch]
@@ -153,10 +130,8 @@ class Fetcher:
         await memory.remember(facts, missed)
         return facts
 
-    async def _read(
-        self, batch: _Batch, objects: Collection[str], known: dict[str, Holder], tenancy: Tenancy
-    ) -> Facts:
-        facts = await tenancy.run(
+    async def _read(self, batch: _Batch, objects: Collection[str], known: dict[str, Holder]) -> Facts:
+        facts = await self._database.run(
             lambda connection: self._lookup.read(
                 connection, objects, batch.subjects, roles=batch.roles, scope=batch.scope, known=known
             )

@@ -22,6 +22,7 @@ Source: TypeAlias = str | Pool | Callable[[], Pool | None]
 Work: TypeAlias = Callable[[Connection], Awaitable[T]]
 
 POOL_SIZE = 10
+SPARE_SECONDS = 1.0
 CLEAN_UP_SECONDS = 1.0
 UNDO_SECONDS = 0.5
 INSTALL_HINT = "Run `hauth install`, or `await authorizer.install()`."
@@ -69,6 +70,10 @@ class Database:
         self._own: Pool | None = None
         self._opening = asyncio.Lock()
         self._closed = False
+        # One of our own connections, kept at hand: a trip through the pool costs as much as a query.
+        self._spare: tuple[Pool, Connection] | None = None
+        self._spare_timer: asyncio.TimerHandle | None = None
+        self._acquiring = 0
         self._tasks: set[asyncio.Task[Any]] = set()
 
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
@@ -79,12 +84,26 @@ class Database:
         return task
 
     async def acquire(self) -> tuple[Pool, Connection]:
-        pool = self._own or await self._pool()
-        return pool, await (pool.acquire() if self.owns_pool else self._borrow(pool))
+        spare, self._spare = self._spare, None
+        if spare and _is_open(spare[1]):
+            return spare
+        if spare:
+            self.spawn(self._return(*spare))
+        self._acquiring += 1
+        try:
+            pool = self._own or await self._pool()
+            return pool, await (pool.acquire() if self.owns_pool else self._borrow(pool))
+        finally:
+            self._acquiring -= 1
 
     def give_back(self, pool: Pool, connection: Connection) -> None:
         """Does not wait: the application's pool resets the session, which can hang."""
-        self.spawn(self._return(pool, connection))
+        if not self.owns_pool or self._spare or self._acquiring or self._closed:
+            self.spawn(self._return(pool, connection))
+            return
+        self._spare = pool, connection
+        if self._spare_timer is None:
+            self._spare_timer = asyncio.get_running_loop().call_later(SPARE_SECONDS, self._return_spare)
 
     def abandon(self, pool: Pool, connection: Connection) -> None:
         """Gives back a connection that may be mid-query or dead, without waiting for it."""
@@ -139,6 +158,7 @@ class Database:
 
     async def close(self, wait: bool = True) -> None:
         self._closed = True
+        self._return_spare()
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=CLEAN_UP_SECONDS)
         for task in self._tasks:
@@ -157,6 +177,13 @@ class Database:
                             await pool.close()
             finally:
                 pool.terminate()
+
+    def _return_spare(self) -> None:
+        if self._spare_timer:
+            self._spare_timer.cancel()
+        if self._spare:
+            self.spawn(self._return(*self._spare))
+        self._spare = self._spare_timer = None
 
     async def _pool(self) -> Pool:
         if isinstance(self._source, asyncpg.Pool):
@@ -220,33 +247,11 @@ class Database:
             await pool.release(connection, timeout=CLEAN_UP_SECONDS)  # type: ignore[arg-type]
 
 
-class Tenancy:
-    """Keeps one connection of our own pool over a run of queries. The application's goes back each time."""
-
-    def __init__(self, database: Database) -> None:
-        self._database = database
-        self._held: tuple[Pool, Connection] | None = None
-
-    async def run(self, work: Work[T]) -> T:
-        database = self._database
-        if not database.owns_pool:
-            return await database.run(work)
-        try:
-            async with asyncio.timeout(database.timeout):
-                self._held = self._held or await database.acquire()
-                return await work(self._held[1])
-        except BaseException as error:
-            if self._held:
-                database.abandon(*self._held)
-                self._held = None
-            if isinstance(error, FAILURES):
-                raise explained(error) from error
-            raise
-
-    def end(self) -> None:
-        if self._held:
-            self._database.give_back(*self._held)
-            self._held = None
+def _is_open(connection: Connection) -> bool:
+    try:
+        return not connection.is_closed()
+    except asyncpg.InterfaceError:  # its pool has taken it back
+        return False
 
 
 async def _open_pool(dsn: str) -> Pool:
@@ -297,12 +302,8 @@ async def _undo(connection: Connection, undo: str) -> None:
 async def driver_connection(connection: object) -> Connection:
     """The asyncpg connection behind what was passed as `connection=`."""
     if isinstance(connection, asyncpg.Connection):
-        try:
-            connection.is_closed()
-        except asyncpg.InterfaceError:
-            raise InvalidInput(
-                "connection= has gone back to its pool. Call inside its `async with`."
-            ) from None
+        if not _is_open(connection):
+            raise InvalidInput("connection= is closed, or has gone back to its pool. Pass an open one.")
         return connection
     if any(base.__module__.startswith("sqlalchemy.") for base in type(connection).__mro__):
         from .sqlalchemy import joined_connection

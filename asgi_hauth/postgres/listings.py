@@ -18,6 +18,7 @@ from .statements import GRANT_COLUMNS, Statements
 from .store import StoredGrant, stored_grant
 from .subtrees import Bind, Column, Subtrees, child_of, column_of
 
+_MOST_PREDICATES = 1000
 _row = column_of("o")
 
 
@@ -27,6 +28,7 @@ class Listings:
         self._sql = sql
         self._model = model
         self._tables = tables
+        self._predicates: dict[object, tuple[str, list[str]]] = {}
 
     def predicate(self, entity: str, tops: Iterable[str], column: Column, bind: Bind) -> str:
         return Subtrees(self._model, self._tables, tops, bind).predicate(entity, column)
@@ -34,8 +36,15 @@ class Listings:
     def where(
         self, entity: str, tops: Iterable[str], alias: str | None, first_param: int
     ) -> tuple[str, list[Any]]:
-        bind = Arguments(first_param)
-        return self.predicate(entity, tops, column_of(alias or self._tables[entity].name), bind), bind.values
+        subtrees = Subtrees(self._model, self._tables, tops, Arguments(first_param))
+        key = entity, alias, first_param, subtrees.shape
+        if key not in self._predicates:
+            if len(self._predicates) >= _MOST_PREDICATES:
+                self._predicates.clear()
+            text = subtrees.predicate(entity, column_of(alias or self._tables[entity].name))
+            self._predicates[key] = text, subtrees.bound_entities()
+        text, bound = self._predicates[key]
+        return text, [subtrees.argument(name) for name in bound]
 
     async def keys(self, entity: str, tops: Iterable[str], after: Key | None, limit: int) -> list[Key]:
         bind = Arguments()

@@ -97,10 +97,18 @@ SELECT g.* FROM unnest($1::text[], $2::text[], $3::text[]) AS wanted (subject, r
 
 -- name: delete_grants
 WITH gone AS (DELETE FROM @schema@.grants WHERE id = ANY ($2::bigint[]) RETURNING *)
+@record_revocations@
+
+-- name: record_revocations
 INSERT INTO @schema@.history (actor, kind, subject, role, object, anchor, before)
 SELECT $1, 'revoke', subject, role, object,
        (SELECT id FROM @schema@.anchors WHERE object = gone.object), @schema@.terms(expires, author)
 FROM gone ORDER BY id
+
+-- name: delete_grant
+WITH gone AS (DELETE FROM @schema@.grants WHERE (subject, role, object) = ($2, $3, $4) RETURNING *),
+recorded AS (@record_revocations@)
+SELECT @grant_columns@ FROM gone g
 
 -- name: grants_held
 SELECT @grant_columns@ FROM @schema@.grants g

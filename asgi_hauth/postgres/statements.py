@@ -41,6 +41,7 @@ class Statements:
         self._queries = {name: self.bind(text).strip() for name, text in _named_queries().items()}
 
     def bind(self, text: str) -> str:
+        text = text.replace("@record_revocations@", _named_queries()["record_revocations"])
         text = text.replace("@grant_columns@", GRANT_COLUMNS).replace("@channel@", self.channel)
         return text.replace("@schema@", self.schema)
 

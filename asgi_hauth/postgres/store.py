@@ -124,6 +124,9 @@ class Store:
     async def lock_grants_descended_from(self, user: str) -> list[StoredGrant]:
         return await self._grants("lock_grants_descended_from", user)
 
+    async def delete_grant(self, key: GrantKey) -> StoredGrant | None:
+        return next(iter(await self._grants("delete_grant", self._actor, *key)), None)
+
     async def delete_grants(self, ids: list[int]) -> None:
         if ids:
             await self._fetch("delete_grants", self._actor, ids)

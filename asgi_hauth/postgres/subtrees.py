@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import TypeAlias
 
 from ..model import ROOT, Model
@@ -48,7 +49,20 @@ class Subtrees:
                 self.everything = True
             elif entity in tables:  # else it belongs to another version's model
                 self._keys.setdefault(entity, []).append(typed_key(tables[entity].key_type, key))
-        self._reached = {below for entity in self._keys for below in model.at_or_below(entity)}
+        # All that the SQL's text depends on.
+        self.shape = self.everything, *((entity, len(keys) == 1) for entity, keys in self._keys.items())
+
+    @cached_property
+    def _reached(self) -> set[str]:
+        return {below for entity in self._keys for below in self._model.at_or_below(entity)}
+
+    def bound_entities(self) -> list[str]:
+        """Those whose tops have been bound, in the order of their parameters."""
+        return list(self._tests)
+
+    def argument(self, entity: str) -> Key | list[Key]:
+        keys = self._keys[entity]
+        return keys[0] if len(keys) == 1 else keys
 
     def predicate(self, entity: str, column: Column) -> str:
         """True for the entity's rows in the subtrees."""
@@ -90,12 +104,12 @@ class Subtrees:
         if way is not None:
             return child_of(table, way, column, f"IN ({self._select_keys(way)})")
         if entity not in self._tests:
-            keys = self._keys[entity]
+            keys = self.argument(entity)
             # PostgreSQL keeps a prepared plan for `=`, but plans `= ANY` afresh each time.
             self._tests[entity] = (
-                f"= {self._bind(keys[0], table.wide_type)}"
-                if len(keys) == 1
-                else f"= ANY ({self._bind(keys, table.wide_type + '[]')})"
+                f"= ANY ({self._bind(keys, table.wide_type + '[]')})"
+                if isinstance(keys, list)
+                else f"= {self._bind(keys, table.wide_type)}"
             )
         return f"{column(table.entity.key)} {self._tests[entity]}"
 

@@ -11,10 +11,11 @@ from asgi_hauth.postgres.database import POOL_SIZE
 from tests.reference import Reference
 
 from . import peers
-from .measure import Figure, interleaved, per_call, ratio, settle, timed
+from .measure import Figure, interleaved, per_call, ratio, rehearsed, settle, timed
 from .workload import ROLES
 
 CLIENTS = 64
+QUESTIONS = 10_000
 OURS = "asgi_hauth, warm"
 
 
@@ -22,9 +23,8 @@ async def warmed(authz, questions, answers):
     for user in {user for user, _, _ in questions}:
         await authz.check(user, "view", "branch:1")
     contender = per_call(authz.check, questions, answers)
-    for _ in range(3):
-        await contender()
-    return contender
+    await contender()
+    return rehearsed(contender)
 
 
 def cold(workload, count=1000, clients=1):
@@ -57,8 +57,7 @@ async def no_reset(connection):
 
 
 async def beside_peers(workload, times):
-    questions, answers = workload.questions(20_000)
-    few = questions[:2000], answers[:2000]
+    questions, answers = workload.questions(QUESTIONS)
     async with contextlib.AsyncExitStack() as stack:
         authz = await stack.enter_async_context(workload.authorizer(lease=30))
         pool = await stack.enter_async_context(
@@ -74,12 +73,12 @@ async def beside_peers(workload, times):
         stack.push_async_callback(connection.close)
         one_by_one, together = cold(workload), cold(workload, 4000, CLIENTS)
         contenders = {
-            "plain dict walk": per_call(peers.floor(workload), questions, answers),
-            "cedarpy": per_call(peers.cedar(workload), *few),
-            "pycasbin": per_call(peers.pycasbin(workload), *few),
+            "plain dict walk": rehearsed(per_call(peers.floor(workload), questions, answers)),
+            "cedarpy": rehearsed(per_call(peers.cedar(workload), questions, answers)),
+            "pycasbin": rehearsed(per_call(peers.pycasbin(workload), questions, answers)),
             "one SQL join": lambda: one_by_one(peers.sql_join(connection)),
             "asgi_hauth, cold": one_by_one,
-            "literal walk in SQL": per_call(peers.literal_walk(connection), *few),
+            "literal walk in SQL": lambda: one_by_one(peers.literal_walk(connection)),
             OURS: await warmed(authz, questions, answers),
         }
         settle()
@@ -111,7 +110,7 @@ async def in_many_groups(workload):
             user, action, obj
         )
 
-    questions, answers = workload.questions(20_000)
+    questions, answers = workload.questions(QUESTIONS)
     busy = [("busy", action, obj) for _, action, obj in questions]
     async with workload.authorizer(lease=30) as authz:
         await authz.grant_many(grants)
@@ -138,8 +137,8 @@ async def at_ten_times(small, large):
 
     async with small.authorizer(lease=30) as on_small, large.authorizer(lease=30) as on_large:
         warm = {
-            1: await warmed(on_small, *small.questions(20_000)),
-            10: await warmed(on_large, *large.questions(20_000)),
+            1: await warmed(on_small, *small.questions(QUESTIONS)),
+            10: await warmed(on_large, *large.questions(QUESTIONS)),
         }
         settle()
         times = await interleaved(15, warm)

@@ -58,6 +58,16 @@ def per_call(call, questions, answers):
     return contender
 
 
+def rehearsed(contender):
+    """Runs it twice and times the second, so that it starts with the processor's caches to itself."""
+
+    async def second_run():
+        await contender()
+        return await contender()
+
+    return second_run
+
+
 async def timed(awaitable):
     started = time.perf_counter()
     result = await awaitable

@@ -5,7 +5,7 @@ import logging
 
 import pytest
 
-from asgi_hauth import EVERYONE, Group, Principal
+from asgi_hauth import EVERYONE, Group, NotInstalled, Principal
 from asgi_hauth.postgres.workers import LISTENER_NAME
 
 from .waiting import (
@@ -212,7 +212,8 @@ async def test_cache_does_not_outlive_a_table_that_was_swapped_for_another(write
     )
     async with promptly():
         await writer.sync()
-    assert not await reader.check(*RECEIVES)
+    with pytest.raises(NotInstalled, match="no longer installed on its table"):
+        await reader.check(*RECEIVES)
 
 
 async def test_cache_does_not_outlive_a_schema_that_was_dropped_and_made_again(writer, authorizers, db):
