@@ -91,7 +91,8 @@ async def test_id_that_the_key_cannot_hold_is_denied_to_everyone(authz):
     spellings = ["abc", "", "01", "+1", "1.0", "1_0", " 1", "1\n", "-0", "١", "\x00", "\ud800", "9" * 5000]
     for key in [*spellings, 2**63, -(2**63) - 1, 10**5000, 1.0, True, None, uuid.uuid4()]:
         assert not await authz.check("admin", "view", ("warehouse", key))
-        assert await authz.path(("warehouse", key)) is None
+        with pytest.raises(InvalidInput):
+            await authz.path(("warehouse", key))
         for write in (authz.grant, authz.revoke):
             with pytest.raises(InvalidInput, match="the key of 'warehouse' is bigint"):
                 await write("u", "full-access", ("warehouse", key))

@@ -8,7 +8,7 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
-from ..errors import Denied, Unavailable, shown
+from ..errors import Denied, InvalidInput, Unavailable, shown
 from ..model import ROOT
 from ..subjects import User
 from .endpoints import Reader
@@ -38,15 +38,18 @@ class Gate:
             if not await self._in_time(authorizer.check(user, action, obj), started):
                 raise lacking(action, obj)
         for outer, inner in demand.nestings:
-            below = await self._in_time(authorizer.path(inner), started)
-            if below and outer in below:
-                continue
-            above = await self._in_time(authorizer.path(outer), started)
-            if above is None or below is None:
+            try:
+                below = await self._in_time(authorizer.path(inner), started)
+                if below and outer in below:
+                    continue
+                above = await self._in_time(authorizer.path(outer), started)
+            except InvalidInput as error:
+                raise Denied(f"the path names no object: {error}") from None
+            if below is None:
                 asked = [(action, ROOT) for action in demand.root_actions]
                 is_true = all(await self._in_time(authorizer.check_many(user, asked), started))
             else:
-                is_true = above[0] in below
+                is_true = above is not None and above[0] in below
             if not is_true:
                 raise Denied(f"the path is not true: {shown(inner)} does not lie under {shown(outer)}")
 

@@ -41,7 +41,7 @@ WHO_GETS_IN = {
     "/b/5/w/1": KEEPERS,
     "/b/4/w/1": set(),
     "/b/5/w/99": {"admin"},
-    "/b/99/w/1": {"admin"},
+    "/b/99/w/1": set(),
 }
 
 
