@@ -75,6 +75,10 @@ class Authorizer(WarmChecks, Management):
         self._settings = settings
         self._latest = self._runtimes.latest
 
+    def __deepcopy__(self, memo: object) -> Authorizer:
+        # Litestar deep-copies a router's middleware, and connections cannot be copied.
+        return self
+
     def acting_as(self, user: User) -> Actor:
         """The management calls under that user's authority."""
         return Actor(self.model, self._runtimes, as_principal(user))
