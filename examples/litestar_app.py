@@ -4,7 +4,7 @@ From the repository's root, with DATABASE_URL and JWT_SECRET set:
 
     python -m examples.warehouses
     uvicorn examples.litestar_app:app
-    curl -H "Authorization: Bearer $(python -m examples.jwt_sign_in kim)" http://127.0.0.1:8000/warehouses/1
+    curl -H "Authorization: Bearer $(python -m examples.jwt_sign_in keeper)" http://127.0.0.1:8000/warehouses/1
 """
 
 from typing import Any

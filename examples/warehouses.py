@@ -1,7 +1,7 @@
 """The data behind the Litestar, Quart, Django and plain ASGI examples.
 
 With DATABASE_URL naming an empty database, `python -m examples.warehouses` creates branch 1 with
-warehouses 1 and 2, branch 2 with warehouse 3, and makes `kim` the warehouse keeper of branch 1.
+warehouses 1 and 2, branch 2 with warehouse 3, and makes the user `keeper` a warehouse keeper of branch 1.
 """
 
 import asyncio
@@ -35,7 +35,7 @@ async def set_up() -> None:
     await connection.close()
     async with authz:
         await authz.install()
-        await authz.grant("kim", "warehouse-keeper", "branch:1")
+        await authz.grant("keeper", "warehouse-keeper", "branch:1")
 
 
 if __name__ == "__main__":

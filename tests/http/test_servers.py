@@ -127,7 +127,7 @@ def test_the_examples(dsn):
         return subprocess.check_output(command, cwd=ROOT, env=os.environ | environment, text=True).strip()
 
     run("examples.warehouses")
-    kim = {"authorization": f"Bearer {run('examples.jwt_sign_in', 'kim')}"}
+    keeper = {"authorization": f"Bearer {run('examples.jwt_sign_in', 'keeper')}"}
     expected = {
         "GET /warehouses/1": 200,
         "GET /warehouses/3": 403,
@@ -138,7 +138,7 @@ def test_the_examples(dsn):
     for name in ("litestar", "quart", "django", "plain_asgi"):
         with running("uvicorn", f"examples.{name}_app:app", **environment) as (process, address, log):
             assert wait_until_up(process, address, log)[0] == 200, name
-            assert {request: ask(address, request, kim)[0] for request in expected} == expected, name
-            assert json.loads(ask(address, "GET /warehouses/2", kim)[1]) == {"warehouse": 2}, name
+            assert {request: ask(address, request, keeper)[0] for request in expected} == expected, name
+            assert json.loads(ask(address, "GET /warehouses/2", keeper)[1]) == {"warehouse": 2}, name
             assert ask(address, "GET /warehouses/1", {})[0] == 401, name
-            assert ask(address, "POST /warehouses/1/transfers?to=x", kim)[0] in (400, 403), name
+            assert ask(address, "POST /warehouses/1/transfers?to=x", keeper)[0] in (400, 403), name
