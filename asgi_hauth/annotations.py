@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, Final, TypeVar
+from weakref import WeakSet
 
 from .errors import ConfigurationError, shown
 
@@ -12,6 +14,10 @@ _MARKED: Final = "_hauth_marked"
 
 # Before 0.137, FastAPI copies an included router's routes and forgets the router, marks and all.
 flattened_routers: Final[list[Any]] = []
+# A static method does not know its class.
+marked_classes: Final[WeakSet[type]] = WeakSet()
+
+_serial: Final = itertools.count()
 
 
 class Annotation:
@@ -20,7 +26,8 @@ class Annotation:
     def __call__(self, target: _Target, /) -> _Target:
         holder = target.__func__ if isinstance(target, staticmethod | classmethod) else target
         # One attribute each, so that marks add up where a decorator merges two `__dict__`s.
-        name = f"_hauth {self}"
+        # The number tells such a copy from an equal mark that was put there on purpose.
+        name = f"_hauth {next(_serial)}"
         try:
             setattr(holder, name, self)
             setattr(holder, _MARKED, True)
@@ -31,6 +38,8 @@ class Annotation:
                     "Annotate the function where it is defined, or give its path a rule."
                 ) from None
             options[name] = self
+        if isinstance(holder, type):
+            marked_classes.add(holder)
         if _is_flattened_router(holder) and not any(router is holder for router in flattened_routers):
             flattened_routers.append(holder)
         return target
@@ -84,9 +93,14 @@ while_allowed: Final[Annotation] = Flag("while_allowed")
 
 def marks_on(target: object) -> tuple[Annotation, ...]:
     """The annotations on this very object, without those that it inherits."""
+    return tuple(dict.fromkeys(stamps_on(target).values()))
+
+
+def stamps_on(target: object) -> dict[str, Annotation]:
+    """The same, each under a key that it shares only with its copies."""
     # Asking for an object's `__dict__` slows its attributes for good, and with them a router's every match.
     held = getattr(target, "__dict__", {}) if hasattr(target, _MARKED) else _slotted_options(target) or {}
-    return tuple(mark for name, mark in held.items() if isinstance(name, str) and name.startswith("_hauth "))
+    return {name: mark for name, mark in held.items() if isinstance(name, str) and name.startswith("_hauth ")}
 
 
 def _slotted_options(target: object) -> dict[str, Any] | None:

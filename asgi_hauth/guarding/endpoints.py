@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Final, TypeAlias
+from typing import TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import Scope
@@ -26,6 +26,13 @@ Layer: TypeAlias = tuple[Annotation, ...]
 Converter: TypeAlias = Callable[[Any], object]
 
 
+class Hidden(NamedTuple):
+    """An annotation on code that an endpoint may run."""
+
+    mark: Annotation
+    holder: str
+
+
 @dataclass(eq=False, slots=True)
 class Endpoint:
     """Code that a request can reach, at one path."""
@@ -39,11 +46,17 @@ class Endpoint:
     """Outermost first; a name that repeats is listed each time."""
     layers: tuple[Layer, ...] = ()
     """The marks on it and on all that holds it, nearest first."""
+    hidden: tuple[Hidden, ...] = ()
+    """Each must be among the layers too, or the endpoint lets nobody in."""
     host: str = ""
     opaque: bool = False
     """An app that reads the rest of the path in a way that we cannot see."""
     exact: bool = True
     """False where `path` only approximates the framework's own pattern."""
+    partial: bool = False
+    """The tail of `path` stands for a part of the pattern that a template cannot say."""
+    stem: str = ""
+    """The plainest path of a partial endpoint, if it has one."""
     rooted_tail: bool = False
     """Whether the value of a `path` parameter includes the slash before it."""
     optional: bool = False

@@ -6,11 +6,12 @@ import functools
 import inspect
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from itertools import filterfalse
+from types import FunctionType
 from typing import Any
 
-from ..annotations import marks_on, public
-from .endpoints import OTHER_METHOD, Endpoint, Layer
+from ..annotations import Annotation, authenticated, marked_classes, marks_on, public, stamps_on
+from .endpoints import Layer
 
 _MAX_WRAPPERS = 100
 
@@ -31,12 +32,16 @@ def unwrapped(handler: object) -> Iterator[object]:
             handler = handler.__func__
         elif "__wrapped__" in getattr(handler, "__dict__", ()):
             handler = vars(handler)["__wrapped__"]
+        elif hasattr(type(handler), "ownership_layers") and (function := getattr(handler, "_fn", None)):
+            handler = function  # of a Litestar handler
         else:
             return
 
 
-def own_marks(handler: object) -> Layer:
-    return tuple(dict.fromkeys(mark for part in unwrapped(handler) for mark in marks_on(part)))
+def own_marks(handler: object, besides: Iterable[object] = ()) -> Layer:
+    """Leaves out the marks that it has only as copies of those on `besides`."""
+    copied = {key for other in besides for key in _stamps(other)}
+    return tuple(dict.fromkeys(mark for key, mark in _stamps(handler).items() if key not in copied))
 
 
 def without_public(layer: Layer) -> Layer:
@@ -47,109 +52,80 @@ def class_layers(cls: type) -> tuple[Layer, ...]:
     return (marks_on(cls), *(without_public(marks_on(base)) for base in cls.__mro__[1:]))
 
 
+def definitions(cls: type, name: str) -> list[object]:
+    """A method, then each that it replaces."""
+    return [vars(base)[name] for base in cls.__mro__ if name in vars(base)]
+
+
+def methods_of(cls: type) -> Iterator[tuple[str, object]]:
+    for base in cls.__mro__[:-1]:
+        for name, value in vars(base).items():
+            if issubclass(type(value), FunctionType | staticmethod | classmethod):
+                yield name, value
+
+
 def method_marks(cls: type, name: str) -> Layer:
-    """A method's marks. An override that has none keeps those of the method it replaces."""
-    for base in cls.__mro__:
-        if name in vars(base) and (marks := own_marks(vars(base)[name])):
-            return marks if base is cls else without_public(marks)
-    return ()
+    """A method's marks, and all but `public` from each method that it replaces."""
+    inherited = definitions(cls, name)
+    own = own_marks(inherited.pop(0), inherited) if name in vars(cls) else ()
+    outranked = (public, authenticated) if public in own else (public,)
+    kept = (mark for method in inherited for mark in own_marks(method) if mark not in outranked)
+    return tuple(dict.fromkeys((*own, *kept)))
 
 
 def handler_layers(handler: object) -> tuple[Layer, ...]:
     """The layers of a function, a bound method or a callable object."""
-    own = own_marks(handler)
     for part in unwrapped(handler):
         if inspect.ismethod(part):
             cls = part.__self__ if isinstance(part.__self__, type) else type(part.__self__)
-            name = getattr(part, "__name__", "")
+            name = _name_in(cls, part.__func__)
+            own = own_marks(handler, definitions(cls, name))
             if name not in vars(cls):
                 own = without_public(own)
             return (own + method_marks(cls, name), marks_on(part.__self__), *class_layers(cls))
     *_, inner = unwrapped(handler)
     if inspect.isfunction(inner):
-        return (own,)
+        return (own_marks(handler), *_static_layers(list(unwrapped(handler))))
     cls = inner if isinstance(inner, type) else type(inner)
-    return (method_marks(cls, "__call__"), own, *class_layers(cls))
+    return (method_marks(cls, "__call__"), own_marks(handler), *class_layers(cls))
 
 
 def marked_methods(cls: type) -> dict[str, Layer]:
-    names = {name for base in cls.__mro__ for name, value in vars(base).items() if _is_method(value)}
+    names = {name for name, _ in methods_of(cls)}
     return {name: marks for name in sorted(names) if (marks := method_marks(cls, name))}
 
 
-def closed_over(function: object) -> Iterator[object]:
-    for cell in (function.__closure__ or ()) if inspect.isfunction(function) else ():
+def closed_over(function: FunctionType) -> dict[str, object]:
+    variables = {}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # a variable that is not assigned yet
-            yield cell.cell_contents
+            variables[name] = cell.cell_contents
+    return variables
 
 
-def hidden_by_decorator(handler: object) -> str | None:
-    """A decorator that drops a mark would leave the endpoint to the weaker guard of its router."""
-    if own_marks(handler):
-        return None
-    *_, inner = unwrapped(handler)
-    held = [inner]
-    for _ in range(3):
-        held = [value for outer in held for value in closed_over(outer) if inspect.isfunction(value)]
-        for function in held:
-            if lost := without_public(own_marks(function)):
-                return (
-                    f"is served by {name_of(inner)}, which hides the {lost[0]} on {name_of(function)}. "
-                    "Use functools.wraps in that decorator, or put the annotation outermost."
-                )
-    return None
+def _stamps(handler: object) -> dict[str, Annotation]:
+    return {key: mark for part in unwrapped(handler) for key, mark in stamps_on(part).items()}
 
 
-class ClassView:
-    """The endpoints of a class that serves each HTTP method with the method of that name."""
-
-    def __init__(self, base: Endpoint, cls: type, verbs: Iterable[str], dispatch: str, stock: type) -> None:
-        """`stock` is the framework's base class, whose own methods run none of the app's code."""
-        self._cls = cls
-        self._verbs = {verb.upper() for verb in verbs}
-        shared = (method_marks(cls, dispatch), *class_layers(cls), *base.layers)
-        base = replace(base, name=name_of(cls), layers=shared)
-        for name, marks in marked_methods(cls).items():
-            if name != dispatch and name.upper() not in self._verbs and without_public(marks):
-                base.problem = (
-                    f"has {marks[0]} on {cls.__name__}.{name}, which serves no HTTP method by that name. "
-                    "Move it to the class, or to a method such as get."
-                )
-
-        served: dict[str, set[str]] = {}
-        for verb in sorted(self._verbs if base.methods is None else self._verbs & base.methods):
-            name = "get" if verb == "HEAD" and not hasattr(cls, "head") else verb.lower()
-            if getattr(cls, name, None) not in (None, getattr(stock, name, None)):
-                served.setdefault(name, set()).add(verb)
-        self.endpoints = [
-            replace(
-                base,
-                name=f"{base.name}.{name}",
-                methods=frozenset(methods),
-                layers=(method_marks(cls, name), *shared),
-                problem=base.problem or hidden_by_decorator(getattr(cls, name)),
-            )
-            for name, methods in served.items()
-        ]
-        self._by_verb = {verb: endpoint for endpoint in self.endpoints for verb in endpoint.methods or ()}
-        self._stray = replace(
-            base, methods=frozenset([OTHER_METHOD]), problem="has no handler for this method.", optional=True
-        )
-        self._other: Endpoint | None = None
-        takes_the_rest = (dispatch, "method_not_allowed", "http_method_not_allowed")
-        if any(getattr(cls, name, None) is not getattr(stock, name, None) for name in takes_the_rest):
-            self._other = replace(base, optional=bool(served))
-            self.endpoints.append(self._other)
-
-    def endpoint_for(self, method: str) -> Endpoint | None:
-        verb = method.upper()
-        if verb in self._by_verb:
-            return self._by_verb[verb]
-        # Some releases dispatch to any attribute that the client names as its method.
-        if verb not in self._verbs and hasattr(self._cls, method.lower()):
-            return self._stray
-        return self._other
+def _name_in(cls: type, function: object) -> str:
+    """A decorator may have given the function another name than its class has for it."""
+    for base in cls.__mro__[:-1]:
+        for name, value in vars(base).items():
+            if not (callable(value) or type(value) is classmethod):
+                continue
+            is_proxy = hasattr(type(value), "__getattr__")
+            if not is_proxy and any(part is function for part in unwrapped(value)):
+                return name
+    return getattr(function, "__name__", "")
 
 
-def _is_method(value: object) -> bool:
-    return inspect.isfunction(value) or isinstance(value, staticmethod | classmethod)
+def _static_layers(parts: list[object]) -> Iterator[Layer]:
+    """Nothing says through which class a static method was routed, so all that have it count."""
+    classes: list[Any] = list(marked_classes)
+    for cls in classes:
+        classes += filterfalse(marked_classes.__contains__, type.__subclasses__(cls))
+        for base in cls.__mro__[:-1]:
+            for name, value in vars(base).items():
+                if type(value) is staticmethod and any(part is value.__func__ for part in parts):
+                    layers = (method_marks(cls, name), *class_layers(cls))
+                    yield from layers if base is cls else map(without_public, layers)

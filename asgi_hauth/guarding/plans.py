@@ -15,7 +15,7 @@ from ..model import ADMINISTER, ROOT, Model
 from ..objects import Object
 from .endpoints import Converter, Endpoint
 from .rules import Rule
-from .templates import Template
+from .templates import Template, spelled
 
 UNGUARDED: Final = "has no annotation and no rule."
 # Sets a parameter that only the rule has apart from the route's own.
@@ -59,7 +59,7 @@ class Plan:
         self.watched = while_allowed in marks
         self.guards: list[Annotation] = [*(required or levels[:1]), *[while_allowed] * self.watched]
         self.is_public = not required and levels[:1] == [public]
-        self.problem = endpoint.problem or (None if required or levels else UNGUARDED)
+        self.problem = endpoint.problem or self._ignored() or (None if required or levels else UNGUARDED)
         if self.is_public and self.watched:
             self.problem = "is public, so while_allowed has no access to watch. Mark it @authenticated."
 
@@ -94,9 +94,9 @@ class Plan:
             for convert in converters:
                 if str(convert(value)) != str(value):
                     return None
+            return action, f"{prefix}{value}"
         except Exception:
             return None
-        return action, f"{prefix}{value}"
 
     def add_to(self, demand: Demand, params: Mapping[str, Any], captured: tuple[str, ...] = ()) -> None:
         """`captured` holds the text of each of the rule's parameters."""
@@ -115,6 +115,18 @@ class Plan:
         demand.root_actions += self._root_actions
         demand.watched |= self.watched
 
+    def _ignored(self) -> str | None:
+        """The problem, if code behind the endpoint has an annotation that these guards do not enforce."""
+        enforced = {mark for layer in self._endpoint.layers for mark in layer if isinstance(mark, Requires)}
+        enforced_flags = [authenticated] * (not self.is_public) + [while_allowed] * self.watched
+        for mark, holder in self._endpoint.hidden:
+            if mark not in enforced and mark not in enforced_flags:
+                return (
+                    f"can run {holder}, whose {mark} would be ignored. Use functools.wraps in any "
+                    "decorator between them, or put that annotation on the endpoint itself."
+                )
+        return None
+
     def _ids(self, param: str, value: object) -> list[str]:
         """Every id that the app's code could take the value for: before conversion, and after each."""
         ids = [_id_text(value)]
@@ -126,7 +138,7 @@ class Plan:
                 if param.startswith(RULE_PARAM):
                     raise Denied(f"{shown(value)} is not an id of the kind that the rule names") from None
                 continue
-            if str(converted) != ids[0] and (text := _id_text(converted)) not in ids:
+            if spelled(converted, "path") != ids[0] and (text := _id_text(converted)) not in ids:
                 ids.append(text)
         if ids[0].endswith("/") and param.startswith(RULE_PARAM):
             raise Denied("an id that ends in a slash can be read in two ways")
@@ -160,7 +172,12 @@ class Plan:
     def _resolve(self, required: list[Requires]) -> None:
         params = self._endpoint.params
         repeated = sorted({name for name in params if params.count(name) > 1})
-        for mark in required:
+        # An equal mark can name one object on the endpoint and another in the rule.
+        placed = [(mark, False) for layer in self._endpoint.layers for mark in layer]
+        placed += [(mark, True) for mark in (self._rule.marks if self._rule else ())]
+        for mark, by_rule in dict.fromkeys(placed):
+            if not isinstance(mark, Requires):
+                continue
             try:
                 qualified = self._model.qualify(mark.entity, mark.action)
             except InvalidInput as error:
@@ -171,7 +188,7 @@ class Plan:
                 raise _Unclear(f'has {mark}, which nobody can hold. Write requires("root", "administer").')
             if mark.entity != ROOT and repeated:
                 raise _Unclear(f"has {mark}, but its parameter {repeated[0]!r} repeats. Rename one.")
-            param = None if mark.entity == ROOT else self._param_of(mark, required)
+            param = None if mark.entity == ROOT else self._param_of(mark, required, by_rule)
             if (check := Check(mark.action, mark.entity, param)) not in self._checks:
                 self._checks.append(check)
                 self._root_actions.append(qualified)
@@ -186,15 +203,12 @@ class Plan:
                 "request. Read it from request.path_params, or move it into the route's own path."
             )
 
-    def _param_of(self, mark: Requires, required: list[Requires]) -> str:
+    def _param_of(self, mark: Requires, required: list[Requires], by_rule: bool) -> str:
         wanted = f"{mark.entity}_id" if mark.param is None else mark.param
         of_route: dict[str, str | None] = {name: name for name in self._endpoint.params}
         sources = [(of_route, required)]
-        if self._rule:
-            of_rule = self.rule_params, [other for other in required if other in self._rule.marks]
-            # A rule names the ids for its own annotations only: it must not redirect the endpoint's.
-            if mark in self._rule.marks:
-                sources.insert(0, of_rule)
+        if self._rule and by_rule:
+            sources.insert(0, (self.rule_params, [other for other in required if other in self._rule.marks]))
         for names, peers in sources:
             name = wanted
             if mark.param is None and list(names) == ["id"] and self._lone_id_is_clear(mark, peers):

@@ -53,7 +53,7 @@ class Policy:
         endpoint, params, _ = found
         demand = None
         for plan, captured in self._plans(found, scope):
-            if plan.problem == UNGUARDED and (endpoint.opaque or endpoint.optional):
+            if plan.problem == UNGUARDED and (endpoint.opaque or endpoint.partial or endpoint.optional):
                 raise Denied("no rule matches")
             if plan.problem:
                 raise (Denied if endpoint.optional else Misconfigured)(f"{endpoint.label()} {plan.problem}")
@@ -80,14 +80,14 @@ class Policy:
         by_rule: dict[Rule | None, list[str]] = {}
         for method in sorted(methods):
             for rule in self._ruled(endpoint, method).rules:
-                if rule.template.may_overlap(template, endpoint.opaque):
+                if rule.may_match(template, endpoint.opaque):
                     by_rule.setdefault(rule, []).append(method)
                     if rule.template.covers(template, any_kind=True):
                         break
             else:
                 by_rule.setdefault(None, []).append(method)
         # An endpoint that takes any path or any method cannot be expected to have a rule for each.
-        if endpoint.opaque:
+        if endpoint.opaque or endpoint.partial:
             is_ruled = any(by_rule)
         else:
             is_ruled = endpoint.methods is None and len(by_rule.get(None, ())) < len(methods)
@@ -148,7 +148,8 @@ class Policy:
             first, others = ruled.matcher.readings(path)
             matches += [first, *others]
         if not endpoint.exact and (by_pattern := ruled.matcher.first(ruled.template.fill(params))):
-            matches = [by_pattern, *filter(None, matches)]
+            # A partial endpoint also serves paths that the rule for its stem was never meant to open.
+            matches = [by_pattern, *(matches if endpoint.partial else filter(None, matches))]
         if endpoint.opaque and endpoint.path == ANYTHING and scope["path"] not in paths:
             # The app may ignore `root_path`, and its rules then spell the prefix out.
             first, others = ruled.matcher.readings(scope["path"])
@@ -167,17 +168,18 @@ class Policy:
     def _select_rules(self, endpoint: Endpoint, method: str) -> _Ruled:
         template = Template(endpoint.path)
         near = [
-            rule
-            for rule in self.rules
-            if not endpoint.exact or rule.template.may_overlap(template, endpoint.opaque)
+            rule for rule in self.rules if not endpoint.exact or rule.may_match(template, endpoint.opaque)
         ]
         rules = []
         for rule in near:
             if rule.takes(method):
                 rules.append(rule)
                 if endpoint.exact and rule.template.covers(template):
+                    rules = [each for each in rules if not _yields_top(each, rule, template, endpoint.opaque)]
                     break
-        ruled = _Ruled(template, rules, RuleList(rules), {}, None)
+        ruled = _Ruled(
+            Template(endpoint.stem) if endpoint.partial else template, rules, RuleList(rules), {}, None
+        )
         if not rules or (endpoint.exact and rules[0].template.covers(template)):
             plan = self._plan(endpoint, ruled, rules[0] if rules else None)
             if not plan.reads_rule:
@@ -194,6 +196,11 @@ class Policy:
         if rule not in ruled.plans:
             ruled.plans[rule] = Plan(self.model, endpoint, rule)
         return ruled.plans[rule]
+
+
+def _yields_top(rule: Rule, covering: Rule, route: Template, opaque: bool) -> bool:
+    """Whether the rule bears on the route only as the top of its tail, and that has a rule of its own."""
+    return not rule.template.may_overlap(route, opaque) and covering.names_top_of(rule)
 
 
 def _starts_with_text(rule: Rule) -> bool:

@@ -59,6 +59,17 @@ class Rule:
     def takes(self, method: str) -> bool:
         return self.methods is None or method in self.methods
 
+    def may_match(self, route: Template, opaque: bool) -> bool:
+        """A rule that guards all below `/admin` guards `/admin` too."""
+        return self.template.may_overlap(route, opaque) or (
+            not self.is_public and self.template.lies_below(route)
+        )
+
+    def names_top_of(self, other: Rule) -> bool:
+        """Whether this rule is meant for the top of the other's tail, and not just wide enough for it."""
+        pairs = zip(self.template.segments, other.template.segments, strict=False)
+        return not (self.template.has_tail or any(mine.names and not theirs.names for mine, theirs in pairs))
+
 
 Match: TypeAlias = tuple[Rule, tuple[str, ...]]
 
@@ -85,10 +96,10 @@ class RuleList:
                 break
             if not rule.is_public:
                 earlier.append(rule)
-        is_named = first is not None and not first[0].template.has_tail
         others = []
         for rule in earlier:
             # A mount also serves its own top, unless that has a rule of its own.
+            is_named = first is not None and first[0].names_top_of(rule)
             if match := rule.loose.fullmatch(path) or (
                 None if is_named else rule.loose.fullmatch(f"{path}/")
             ):

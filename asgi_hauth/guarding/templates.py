@@ -11,6 +11,8 @@ from typing import Final, NamedTuple
 from uuid import UUID
 
 _PARAM = re.compile(r"\{(\w+)(?::(\w+))?\}")
+# A character class, an escape or one character.
+REGEX_TOKEN: Final = re.compile(r"\[\^?\]?(?:\\.|[^]\\])*\]|\\.|.", re.S)
 
 STRICT: Final = {
     "str": "[^/]+",
@@ -86,6 +88,16 @@ class Template:
         # `/files/{path:path}` also matches `/files/`.
         return not rest or (rest[0].is_tail and (shorter is self or shorter.text.endswith("/")))
 
+    def lies_below(self, route: Template) -> bool:
+        """Whether this is to the route as `/admin/{path:path}` is to `/admin`."""
+        *top, last = self.segments
+        return (
+            last.is_tail
+            and last.literals == ("", "")
+            and len(top) == len(route.segments)
+            and all(mine.may_equal(theirs, False) for mine, theirs in zip(top, route.segments, strict=True))
+        )
+
     def has_form_of(self, route: Template) -> bool:
         """Whether the two have the same text, with parameters and tails in the same places."""
         mine, theirs = ([(part.literals, part.is_tail) for part in each.segments] for each in (self, route))
@@ -106,22 +118,33 @@ class Template:
     def fill(self, values: Mapping[str, object], rooted_tail: bool = False) -> str:
         """The one path that stands for these values, however the client spelled them."""
 
-        def spelled(match: re.Match[str]) -> str:
-            text = _spelled(values.get(match[1]), match[2])
+        def text_for(match: re.Match[str]) -> str:
+            text = spelled(values.get(match[1]), match[2])
             return text.removeprefix("/") if rooted_tail else text
 
-        return _PARAM.sub(spelled, self.text)
+        return _PARAM.sub(text_for, self.text)
 
 
-def _spelled(value: object, kind: str | None) -> str:
+def spelled(value: object, kind: str | None) -> str:
     if not isinstance(value, str | int | UUID | float | Decimal | date | time | PurePath):
         return "\0"  # fits a parameter, and is no object's id
-    return str(value) if kind == "path" else str(value).replace("/", "\0")
+    try:
+        return str(value) if kind == "path" else str(value).replace("/", "\0")
+    except ValueError:  # an integer with more digits than Python will print
+        return "\0"
+
+
+def _may_take_slash(token: str) -> bool:
+    if len(token) == 1:
+        return token in "./"
+    try:
+        return re.fullmatch(token, "/") is not None or token[:2] == "\\0"
+    except re.error:  # the start of a longer escape, or a reference to a group
+        return True
 
 
 def param_text(name: str, regex: str, kind: str = "str") -> str:
     """A framework's parameter in our syntax. One whose regex might take a slash counts as a tail."""
-    plain = re.sub(r"\[\^/[^]]*\]|\\[^SWDxu0-9]", "", regex)
-    if re.search(r"[./\\]|\[\^|[ -,]-[^]]", plain):
+    if any(map(_may_take_slash, REGEX_TOKEN.findall(regex))):
         kind = "path"
     return f"{{{name}}}" if kind == "str" else f"{{{name}:{kind}}}"

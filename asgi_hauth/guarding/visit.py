@@ -34,19 +34,24 @@ _identifying: ContextVar[Visit | None] = ContextVar("identifying", default=None)
 
 class Visit:
     __slots__ = (
-        *(
-            "gate",
-            "scope",
-            "trail",
-            "outer",
-            "found",
-            "demand",
-            "undecided",
-            "watched",
-            "started",
-            "accepted",
-        ),
-        *("escaped", "verdict", "_receive", "_send", "_replaced", "_user", "_failure", "_lock"),
+        "_failure",
+        "_lock",
+        "_receive",
+        "_replaced",
+        "_send",
+        "_user",
+        "accepted",
+        "demand",
+        "escaped",
+        "found",
+        "gate",
+        "outer",
+        "scope",
+        "started",
+        "trail",
+        "undecided",
+        "verdict",
+        "watched",
     )
 
     def __init__(self, gate: Gate, scope: Scope, receive: Receive, send: Send) -> None:

@@ -66,7 +66,7 @@ async def _decide_again(visit: Visit, level: Any, scope: Scope) -> ASGIApp | Non
             raise unreadable(error) from error
         visit.trail[depth:] = trail
         if found and visit.undecided and scope.get("method") == "OPTIONS":
-            if len(trail) > 1 and not found[0].behind_wrapper:
+            if len(trail) > 1 and trail[1][0].has_checkpoint and not found[0].behind_wrapper:
                 return None
             if found[0].cors:
                 return found[0].cors.preflight_response(Headers(scope=scope))

@@ -7,12 +7,14 @@ import importlib
 import inspect
 import sys
 from collections.abc import Collection, Iterator
+from types import FunctionType, ModuleType
 from typing import Any
 
 from ..annotations import Requires, authenticated
 from ..errors import ConfigurationError
 from ..guarding.endpoints import Reader
 from ..guarding.marks import closed_over
+from ..guarding.uses import names_in
 from .wrappers import Gatekeeper, framework_of, unwrap
 
 _SEARCH_DEPTH = 4
@@ -88,7 +90,22 @@ def _parts(value: object) -> list[object]:
     if isinstance(value, functools.partial):
         return [value.func, *value.args, *value.keywords.values()]
     if inspect.ismethod(value):
-        return [value.__self__]
+        return [value.__self__, value.__func__]
     if inspect.isfunction(value):
-        return list(closed_over(value))
-    return list(getattr(value, "__dict__", {}).values()) if callable(value) else []
+        return [*closed_over(value).values(), *(value.__defaults__ or ()), *_globals_of(value)]
+    if not callable(value):
+        return []
+    call = inspect.getattr_static(type(value), "__call__", None)
+    return [
+        *getattr(value, "__dict__", {}).values(),
+        *(_globals_of(call) if inspect.isfunction(call) else ()),
+    ]
+
+
+def _globals_of(function: FunctionType) -> list[object]:
+    """What the function names in its own module, or in a module that it names."""
+    names = names_in(function.__code__)
+    named = [function.__globals__.get(name) for name in names]
+    named += [vars(each).get(name) for each in named if type(each) is ModuleType for name in names]
+    # By type alone, since any other question would wake a lazy object such as Django's settings.
+    return [each for each in named if callable(each) or type(each) in (dict, list, tuple)]

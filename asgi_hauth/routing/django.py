@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from collections.abc import Collection, Iterable, Iterator
+from itertools import takewhile
 from typing import Any
 
 from django.core import signals
@@ -13,27 +14,20 @@ from django.http import HttpResponse
 from django.urls import Resolver404, URLResolver, get_resolver
 from django.urls.converters import IntConverter, UUIDConverter
 from django.urls.resolvers import RegexPattern, RoutePattern
-from django.utils.regex_helper import normalize
 from django.views import View
 from starlette.types import Scope
 
 from ..annotations import marks_on
 from ..errors import Denied, Unavailable
 from ..guarding.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
-from ..guarding.marks import (
-    ClassView,
-    class_layers,
-    closed_over,
-    handler_layers,
-    hidden_by_decorator,
-    marked_methods,
-    name_of,
-    own_marks,
-)
+from ..guarding.hidden import hidden_behind
+from ..guarding.marks import handler_layers, name_of, own_marks
 from ..guarding.policy import Policy
 from ..guarding.refusals import refusal_in, status_of
 from ..guarding.templates import param_text
+from ..guarding.views import ClassView
 from ..guarding.visit import VISIT, visits_in
+from .regexes import Reading, read_regex
 
 _PARAM = re.compile(r"<(?:[^>:]+:)?([^>]+)>")
 _KINDS: dict[type, str] = {IntConverter: "int", UUIDConverter: "uuid"}
@@ -116,52 +110,45 @@ def _read(chain: Chain) -> Endpoint | ClassView:
     captured = [name for link in chain for name in link.pattern.regex.groupindex]
     defaults = [name for link in chain for name in getattr(link, "default_kwargs", None) or {}]
     defaults += chain[-1].default_args
+    readings = [_reading(link.pattern) for link in chain]
+    whole = list(takewhile(lambda reading: reading.is_whole, readings))
+    path = "/" + "".join(reading.template for reading in readings[: len(whole) + 1])
+    is_whole = len(whole) == len(readings)
+    is_partial = not (is_whole and readings[-1].is_closed)
     endpoint = Endpoint(
         name=name_of(view),
-        path="/" + "".join(_template(link.pattern) for link in chain),
+        path=path + ANYTHING[1:] if is_partial else path,
         methods=None,
         params=(*captured, *(name for name in dict.fromkeys(defaults) if name not in captured)),
         layers=tuple(marks_on(link) for link in reversed(chain)),
-        # A translated route changes with the language.
-        exact=all(
-            isinstance(link.pattern, RoutePattern) and type(link.pattern._route) is str for link in chain
-        ),
+        exact=not is_partial and all(reading.is_exact for reading in readings),
+        partial=is_partial,
+        stem=path if is_whole else "",
     )
     cls: Any = getattr(view, "view_class", None) or getattr(view, "cls", None)
     if View in getattr(cls, "__mro__", ()):
         # `as_view` copies the attributes of `dispatch`, which would pass `public` down to subclasses.
-        copied = own_marks(cls.dispatch)
-        endpoint.layers = (tuple(mark for mark in own_marks(view) if mark not in copied), *endpoint.layers)
+        endpoint.layers = (own_marks(view, besides=[cls.dispatch]), *endpoint.layers)
+        endpoint.hidden = hidden_behind(view, besides=cls.__mro__)
         verbs = getattr(view, "view_initkwargs", {}).get("http_method_names", cls.http_method_names)
         return ClassView(endpoint, cls, {*View.http_method_names, *verbs}, "dispatch", View)
     endpoint.layers = (*handler_layers(view), *endpoint.layers)
-    endpoint.problem = hidden_by_decorator(view) or _hidden_class(view)
+    endpoint.hidden = hidden_behind(view)
     return endpoint
 
 
-def _hidden_class(view: Any) -> str | None:
-    """Like `hidden_by_decorator`, for a decorator around `as_view()`."""
-    for inner in closed_over(view):
-        cls = getattr(inner, "view_class", None) if callable(inner) else None
-        if isinstance(cls, type) and (any(class_layers(cls)) or marked_methods(cls)):
-            return f"hides the annotations of {name_of(cls)}. Use functools.wraps in {name_of(view)}."
-    return None
-
-
-def _template(pattern: Any) -> str:
+def _reading(pattern: Any) -> Reading:
     def param(match: re.Match[str]) -> str:
         converter = pattern.converters[match[1]]
         return param_text(match[1], converter.regex, _KINDS.get(type(converter), "str"))
 
+    # A translated pattern is no plain string, and changes with the language.
     if isinstance(pattern, RoutePattern):
-        return _PARAM.sub(param, str(pattern))
-    if not isinstance(pattern, RegexPattern):
-        return ""  # the language prefix, which rules leave out
-    try:
-        text, _ = max(normalize(str(pattern)), key=lambda form: len(form[1]))
-    except (NotImplementedError, ValueError):
-        return ANYTHING[1:]
-    return re.sub(r"%\((\w+)\)s", r"{\1}", text)
+        return Reading(_PARAM.sub(param, str(pattern)), True, type(pattern._route) is str, is_closed=True)
+    if isinstance(pattern, RegexPattern):
+        reading = read_regex(str(pattern))
+        return reading._replace(is_exact=reading.is_exact and type(pattern._regex) is str)
+    return Reading("", True)  # the language prefix, which rules leave out
 
 
 def _refuse(request: Any, error: Exception) -> Any:

@@ -18,8 +18,9 @@ from starlette.types import Scope
 
 from ..annotations import Requires, flattened_routers, marks_on
 from ..guarding.endpoints import ANYTHING, Converter, Endpoint
+from ..guarding.hidden import add_dependencies
 from ..guarding.index import ANY_SHAPE
-from ..guarding.marks import handler_layers, without_public
+from ..guarding.marks import without_public
 from ..guarding.policy import Policy
 from .places import Entry, Fallback, Place
 
@@ -62,13 +63,16 @@ def entries(router: Router, place: Place, entry_for: EntryFor) -> Iterator[Entry
             yield Entry(ANY_SHAPE, functools.partial(_ask_included, route, contexts), None, False)
 
 
-def frontends(router: Router, place: Place, prefix: str = "") -> list[Fallback]:
+def frontends(
+    router: Router, place: Place, prefix: str = "", depends: tuple[Any, ...] = ()
+) -> list[Fallback]:
     """What `frontend()` serves where no route matches, the most specific first."""
     found = []
     for group in getattr(router, "_low_priority_routes", ()):
         for route in getattr(group, "routes", ()):
             path = (prefix + route.path).rstrip("/")
             endpoint = place.endpoint("frontend()", path + ANYTHING, frozenset(["GET", "HEAD"]), opaque=True)
+            _read_dependencies(endpoint, (*depends, *getattr(group, "dependencies", ())))
             found.append(Fallback(path, endpoint, group))
         if not hasattr(group, "routes"):
             found.append(
@@ -76,7 +80,9 @@ def frontends(router: Router, place: Place, prefix: str = "") -> list[Fallback]:
             )
     for route in router.routes:
         if inner := getattr(route, "original_router", None):
-            found += frontends(inner, place.within(inner), prefix + route.include_context.prefix)  # type: ignore[attr-defined]
+            context = route.include_context  # type: ignore[attr-defined]
+            below = (*depends, *context.dependencies)
+            found += frontends(inner, place.within(inner), prefix + context.prefix, below)
     return sorted(found, key=lambda fallback: -len(fallback.prefix))
 
 
@@ -89,11 +95,20 @@ def chosen_frontends(router: Any, scope: Scope) -> object:
 
 
 def read_dependant(endpoint: Endpoint, dependant: Any) -> None:
-    """Notes how the handler and its dependencies take their arguments."""
+    if dependant:
+        _read_dependants(endpoint, [dependant], dependant)
+
+
+def _read_dependencies(endpoint: Endpoint, depends: Iterable[Any]) -> None:
+    build = sys.modules["fastapi.dependencies.utils"].get_parameterless_sub_dependant
+    _read_dependants(endpoint, [build(depends=each, path="") for each in depends])
+
+
+def _read_dependants(endpoint: Endpoint, pending: list[Any], handler: object = None) -> None:
+    """Notes how the handler and its dependencies take their arguments, and the dependencies' marks."""
     converters: dict[str, dict[object, Converter]] = {}
     elsewhere: set[str] = set()
-    required: list[Requires] = []
-    pending = [dependant] if dependant else []
+    calls: list[object] = []
     while pending:
         each = pending.pop()
         pending += each.dependencies
@@ -106,13 +121,12 @@ def read_dependant(endpoint: Endpoint, dependant: Any) -> None:
             if alias != field.name:
                 elsewhere.add(field.name)
         for field in (*each.query_params, *each.header_params, *each.cookie_params, *each.body_params):
-            elsewhere.add(field.name)
-        if each is not dependant and each.call is not None:
-            marks = (mark for layer in handler_layers(each.call) for mark in layer)
-            required += [mark for mark in marks if isinstance(mark, Requires)]
+            elsewhere |= {field.name, _alias(field)}
+        if each is not handler and each.call is not None:
+            calls.append(each.call)
     endpoint.converters = {name: tuple(by_type.values()) for name, by_type in converters.items()}
     endpoint.elsewhere = frozenset(elsewhere)
-    endpoint.layers += (tuple(required),)
+    add_dependencies(endpoint, calls)
 
 
 def document(app: Any, prefix: str, endpoints: Callable[[], Iterable[Endpoint]], policy: Policy) -> None:

@@ -15,18 +15,14 @@ from litestar.exceptions import HTTPException
 from litestar.handlers import ASGIRouteHandler, HTTPRouteHandler, WebsocketListener
 from litestar.routes import BaseRoute
 from litestar.utils import normalize_path
+from litestar.utils.sync import AsyncCallable
 from starlette.types import Scope
 
-from ..annotations import marks_on
+from ..annotations import marks_on, stamps_on
 from ..errors import ConfigurationError
 from ..guarding.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Found, Layer, Reader, Trail
-from ..guarding.marks import (
-    handler_layers,
-    hidden_by_decorator,
-    marked_methods,
-    name_of,
-    without_public,
-)
+from ..guarding.hidden import add_dependencies, hidden_behind
+from ..guarding.marks import handler_layers, marked_methods, name_of, without_public
 from ..guarding.readings import below_root
 from ..guarding.visit import visits_in
 from .detect import own_middleware, unseen_annotation
@@ -114,11 +110,10 @@ class LitestarReader(Reader):
             methods=frozenset(handler.http_methods if isinstance(handler, HTTPRouteHandler) else [WEBSOCKET]),
             params=tuple(route.path_parameters),
             layers=_layers(handler, function),
+            hidden=hidden_behind(function),
             rooted_tail=True,
         )
-        endpoint.converters, endpoint.elsewhere = _arguments(handler, route.path_parameters)
-        if not marks_on(handler):
-            endpoint.problem = hidden_by_decorator(function)
+        _read_arguments(endpoint, handler)
         if isinstance(handler, ASGIRouteHandler):
             endpoint.methods = None
             endpoint.problem = unseen_annotation(function, [self.app, *self._known])
@@ -200,20 +195,20 @@ class _Checkpoint:
 
 def _layers(handler: Any, function: Any) -> tuple[Layer, ...]:
     own, *outer = handler_layers(function)
-    marks = marks_on(handler)
+    owners = handler.ownership_layers[-2::-1]
+    # Litestar merges each router's `opt`, marks and all, into its handlers'.
+    merged = {key for owner in owners for key in stamps_on(owner)}
+    marks = tuple(mark for key, mark in stamps_on(handler).items() if key not in merged)
     if inspect.ismethod(function):
         cls = type(function.__self__)
         if isinstance(function.__self__, WebsocketListener):
             own += tuple(mark for layer in marked_methods(cls).values() for mark in layer)
         elif function.__name__ not in vars(cls):
             marks = without_public(marks)
-    owners = reversed(handler.ownership_layers[:-1])
     return (marks + own, *outer, *(marks_on(owner) for owner in owners))
 
 
-def _arguments(
-    handler: Any, params: Collection[str]
-) -> tuple[dict[str, tuple[Converter, ...]], frozenset[str]]:
+def _read_arguments(endpoint: Endpoint, handler: Any) -> None:
     """How the handler and its dependencies convert each path parameter, and which they take elsewhere."""
     dependencies = handler.resolve_dependencies()
     converters: dict[str, tuple[Converter, ...]] = {}
@@ -229,9 +224,11 @@ def _arguments(
         source = getattr(field.kwarg_definition, "name", None) or name
         if source != name:
             elsewhere.add(name)
-        if source in params and field.annotation not in (str, Any):
+        if source in endpoint.params and field.annotation not in (str, Any):
             convert = functools.partial(
                 msgspec.convert, type=field.annotation, strict=False, dec_hook=handler.default_deserializer
             )
             converters[source] = (*converters.get(source, ()), convert)
-    return converters, frozenset(elsewhere)
+    endpoint.converters, endpoint.elsewhere = converters, frozenset(elsewhere)
+    calls = [dependencies[name].dependency for name in sorted(seen)]
+    add_dependencies(endpoint, [call.func if isinstance(call, AsyncCallable) else call for call in calls])

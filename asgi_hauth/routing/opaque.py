@@ -8,6 +8,7 @@ from typing import Any
 from starlette.types import Scope
 
 from ..guarding.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
+from ..guarding.hidden import hidden_behind
 from ..guarding.marks import name_of
 from ..guarding.readings import below_root
 from .wrappers import app_layers
@@ -18,6 +19,7 @@ class OpaqueReader(Reader):
         self.app = app
         layers = app_layers(app)
         self._endpoint = Endpoint(name_of(app), ANYTHING, None, layers=layers, opaque=True, problem=problem)
+        self._endpoint.hidden = hidden_behind(app)
         # With no routes to list, a missing rule is no more than a closed door.
         self._endpoint.optional = problem is None
 

@@ -46,7 +46,7 @@ class Place:
             methods,
             self.params,
             self.layers,
-            self.host,
+            host=self.host,
             cors=self.cors,
             behind_wrapper=self.behind_wrapper,
             **details,

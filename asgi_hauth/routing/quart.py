@@ -15,18 +15,12 @@ from werkzeug.routing import IntegerConverter, UUIDConverter
 from ..annotations import marks_on
 from ..errors import Denied, Unavailable
 from ..guarding.endpoints import WEBSOCKET, Endpoint, Found, Reader, Trail
-from ..guarding.marks import (
-    ClassView,
-    class_layers,
-    handler_layers,
-    hidden_by_decorator,
-    method_marks,
-    name_of,
-    own_marks,
-)
+from ..guarding.hidden import hidden_behind
+from ..guarding.marks import class_layers, handler_layers, method_marks, name_of, own_marks, without_public
 from ..guarding.policy import Policy
 from ..guarding.refusals import refusal_in, status_of
 from ..guarding.templates import param_text
+from ..guarding.views import ClassView
 from ..guarding.visit import VISIT, visits_in
 from .wrappers import Gatekeeper, unwrap
 
@@ -103,12 +97,19 @@ class QuartReader(Reader):
         cls = getattr(view, "view_class", None)
         if cls is None:
             endpoint.layers = (*handler_layers(view), *endpoint.layers)
-            endpoint.problem = hidden_by_decorator(view)
+            endpoint.hidden = hidden_behind(view)
             return endpoint
         endpoint.layers = (own_marks(view), *endpoint.layers)
+        endpoint.hidden = hidden_behind(view, besides=cls.__mro__)
         if issubclass(cls, MethodView) and not rule.websocket:
             return ClassView(endpoint, cls, http_method_funcs, "dispatch_request", MethodView)
-        on_methods = method_marks(cls, "dispatch_request") + method_marks(cls, "get")
+        on_get = method_marks(cls, "get")
+        # A plain View sends every method to `dispatch_request`, so its `get` cannot open the route.
+        on_methods = method_marks(cls, "dispatch_request") + (
+            on_get if rule.websocket else without_public(on_get)
+        )
+        if not issubclass(cls, MethodView):
+            endpoint.hidden += hidden_behind(cls)
         endpoint.name = name_of(cls if issubclass(cls, View) else view)
         endpoint.layers = (on_methods, *class_layers(cls), *endpoint.layers)
         return endpoint

@@ -17,19 +17,13 @@ from starlette.types import Scope
 from ..annotations import marks_on, public
 from ..errors import ConfigurationError
 from ..guarding.endpoints import ANYTHING, WEBSOCKET, Endpoint, Found, Reader, Trail
+from ..guarding.hidden import hidden_behind
 from ..guarding.index import ANY_SHAPE, PathIndex, Shape
-from ..guarding.marks import (
-    ClassView,
-    class_layers,
-    handler_layers,
-    hidden_by_decorator,
-    marked_methods,
-    name_of,
-    unwrapped,
-)
+from ..guarding.marks import class_layers, handler_layers, marked_methods, name_of, own_marks, unwrapped
 from ..guarding.policy import Policy
 from ..guarding.readings import below_root
 from ..guarding.templates import Template
+from ..guarding.views import ClassView
 from . import fastapi
 from .checkpoint import install_checkpoint
 from .detect import own_middleware, unseen_annotation
@@ -43,8 +37,9 @@ _VERBS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "QUERY", "
 class Level:
     """One router, at one place in the app."""
 
-    def __init__(self, app: Starlette | Router, place: Place) -> None:
+    def __init__(self, app: Starlette | Router, place: Place, has_checkpoint: bool = True) -> None:
         self.app = app
+        self.has_checkpoint = has_checkpoint
         self.router = app.router if isinstance(app, Starlette) else app
         if type(self.router).app not in fastapi.stock_dispatchers():
             raise ConfigurationError(
@@ -245,14 +240,15 @@ def _target(route: Any, effective: Any, place: Place) -> Endpoint | ClassView | 
     *_, inner = unwrapped(handler)
     if isinstance(inner, type) and issubclass(inner, HTTPEndpoint):
         if handler is not inner:
-            endpoint.layers = (marks_on(handler), *endpoint.layers)
+            endpoint.layers = (own_marks(handler), *endpoint.layers)
+            endpoint.hidden = hidden_behind(handler, besides=inner.__mro__)
         return ClassView(endpoint, inner, _VERBS, "dispatch", HTTPEndpoint)
+    endpoint.hidden = hidden_behind(handler)
     if isinstance(inner, type) and issubclass(inner, WebSocketEndpoint):
         on_methods = tuple(mark for marks in marked_methods(inner).values() for mark in marks)
         endpoint.layers = (on_methods, marks_on(handler), *class_layers(inner), *endpoint.layers)
         return endpoint
     endpoint.layers = (*handler_layers(handler), *endpoint.layers)
-    endpoint.problem = hidden_by_decorator(handler)
     if not inspect.isroutine(inner):
         endpoint.layers = (*app_layers(handler), *endpoint.layers)
         endpoint.problem = unseen_annotation(handler, place.routers)
@@ -274,12 +270,15 @@ def _mounted(outermost: Any, app: Any, place: Place) -> Endpoint | Level:
     router = getattr(stack.core, "router", stack.core)
     if stack.framework != "starlette" or any(router is above for above in place.routers):
         return _opaque(app, place)
-    return Level(stack.core, replace(place, behind_wrapper=place.behind_wrapper or not stack.is_plain))
+    place = replace(place, behind_wrapper=place.behind_wrapper or not stack.is_plain)
+    # Mounting `router.app` skips the router's middleware, and our checkpoint with it.
+    return Level(stack.core, place, has_checkpoint=stack.entry is stack.core)
 
 
 def _opaque(app: Any, place: Place) -> Endpoint:
     endpoint = place.endpoint(name_of(app), ANYTHING, None, opaque=True)
     endpoint.layers = (*app_layers(app), *endpoint.layers)
+    endpoint.hidden = hidden_behind(app)
     endpoint.problem = unseen_annotation(app, place.routers)
     return endpoint
 

@@ -222,3 +222,10 @@ async def test_a_mark_on_any_method_of_a_socket_class_guards_the_socket(authz):
     feed = socket(app, "/w/1", "keeper")
     await feed.to_app.put({"type": "websocket.disconnect"})
     assert [message["type"] for message in await feed.finish()] == ["websocket.accept"]
+
+
+async def test_a_grant_on_root_does_not_make_a_false_path_true(authz):
+    app = guarded(one_route("/b/{branch_id}/w/{warehouse_id}", VIEW), authz)
+    assert await status(app, "/b/5/w/1", "admin") == 200
+    for path in ("/b/4/w/1", "/b/04/w/1", "/b/+4/w/1", "/b/abc/w/1", "/b/999/w/1", "/b/5/w/01"):
+        assert await status(app, path, "admin") == 403, path

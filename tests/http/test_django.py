@@ -3,13 +3,17 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from asgiref.sync import async_to_sync
 from django.conf.urls.i18n import i18n_patterns
 from django.http import HttpResponse
 from django.urls import include, path, re_path
 from django.utils.decorators import method_decorator
 from django.views import View
+from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.http import require_GET
+from django.views.generic import FormView, RedirectView
+from django.views.generic.edit import DeletionMixin
 from starlette.routing import Mount, Router
 
 from asgi_hauth import authenticated, authorize, public, requires
@@ -114,6 +118,76 @@ async def test_a_rule_holds_for_every_path_of_a_regular_expression(authz):
     async with started(guarded(django_with(patterns), authz, rules=rules)) as app:
         assert await allowed(app, "/secret/") == await allowed(app, "/top-secret") == ADMIN
         assert await allowed(app, "/w/1/") == KEEPERS
+
+
+@pytest.mark.parametrize(
+    ("regex", "url"),
+    [
+        (r"^internal/(?:dump|export)$", "/internal/dump"),
+        (r"^export\.(?:csv|json)$", "/export.csv"),
+        (r"^a$|^b$", "/b"),
+        (r"^.*$", "/secret"),
+        (r"^", "/secret"),
+        (r"^(?P<rest>.*)$", "/a/b"),
+    ],
+)
+async def test_a_regular_expression_is_opened_only_by_a_rule_for_its_real_path(authz, regex, url):
+    django = django_with([path("", view()), re_path(regex, view())])
+    assert await allowed(guarded(django, authz, rules={"/": public}), url) == set()
+    django = django_with([path("", view()), re_path(regex, view())])
+    rules = {"/": public, url: ADMINISTER, "/{path:path}": authenticated}
+    async with started(guarded(django, authz, rules=rules)) as app:
+        assert await allowed(app, url) == ADMIN
+
+
+async def test_rules_need_cover_only_the_paths_that_a_regular_expression_serves(authz):
+    patterns = [re_path(r"^in/(?:dump|export)$", view()), re_path(r"^tag/(?P<t>[^/]+)$", view(public))]
+    async with started(guarded(django_with(patterns), authz, rules={"/in/{x}": ADMINISTER})) as app:
+        assert await allowed(app, "/in/dump") == ADMIN
+        assert await allowed(app, "/tag/c#") == ANYONE
+
+
+@pytest.mark.parametrize(
+    ("bases", "guarded_method", "verb"),
+    [
+        ((FormView,), "post", "PUT"),
+        ((RedirectView,), "get", "PATCH"),
+        ((DeletionMixin, View), "delete", "POST"),
+    ],
+)
+async def test_a_generic_view_guards_each_method_that_it_passes_on(authz, bases, guarded_method, verb):
+    cls = authenticated(type("Generic", bases, {guarded_method: view(VIEW)}))
+    app = guarded(django_with([path("w/<int:id>", cls.as_view())]), authz)
+    assert await allowed(app, f"{verb} /w/1") == KEEPERS
+
+
+async def test_mixins_add_up(authz):
+    class Sees:
+        @VIEW
+        def dispatch(self, request, **values):
+            return super().dispatch(request, **values)
+
+    @method_decorator(ADMINISTER, name="dispatch")
+    class Administers(View):
+        get = view()
+
+    cls = type("Both", (Sees, Administers), {})
+    assert await allowed(guarded(django_with([path("w/<int:id>", cls.as_view())]), authz), "/w/1") == ADMIN
+
+
+async def test_method_decorator_does_not_pass_public_down(authz):
+    def child(base, decorator):
+        return method_decorator(decorator, name="dispatch")(type("Child", (base,), {"get": view()}))
+
+    base = child(View, public)
+    patterns = [
+        path("inherits", child(base, csrf_exempt).as_view()),
+        path("says", child(base, public).as_view()),
+        path("routed", public(child(base, csrf_exempt).as_view())),
+    ]
+    app = guarded(django_with(patterns), authz)
+    assert await allowed(app, "/inherits") == set()
+    assert await allowed(app, "/says") == await allowed(app, "/routed") == ANYONE
 
 
 def by_host(get_response):

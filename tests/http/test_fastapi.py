@@ -1,7 +1,7 @@
 from typing import Annotated
 
 import pytest
-from fastapi import APIRouter, Depends, FastAPI, Path, Request
+from fastapi import APIRouter, Depends, FastAPI, Path, Query, Request
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from fastapi.staticfiles import StaticFiles
@@ -254,3 +254,40 @@ async def test_an_app_that_authenticated_in_a_dependency_does_it_once(authz):
     assert (await call(app, "/w/1", headers={"authorization": "Bearer keeper"})).text == '"keeper"'
     assert len(verified) == 1
     assert await status(app, "/w/1") == 401
+
+
+async def test_authenticated_on_a_dependency_counts(authz):
+    @authenticated
+    async def signed_in(): ...
+
+    app = public(FastAPI(openapi_url=None))
+    app.get("/x", dependencies=[Depends(signed_in)])(lambda: "ok")
+    assert await allowed(guarded(app, authz), "/x") == USERS
+
+
+@pytest.mark.skipif(not hasattr(APIRouter, "frontend"), reason="this FastAPI has no frontend()")
+@pytest.mark.parametrize("place", ["app", "include", "router"])
+async def test_a_requires_on_a_dependency_guards_a_frontend(authz, tmp_path, place):
+    @ADMINISTER
+    async def administrator(): ...
+
+    def at(here):
+        return [Depends(administrator)] if here == place else []
+
+    (tmp_path / "a.txt").write_text("ok")
+    app = authenticated(FastAPI(openapi_url=None, dependencies=at("app")))
+    router = APIRouter(dependencies=at("router"))
+    router.frontend("/ui", directory=tmp_path)
+    app.include_router(router, dependencies=at("include"))
+    assert await allowed(guarded(app, authz), "/ui/a.txt") == ADMIN
+
+
+async def test_an_alias_cannot_take_a_mounts_checked_parameter_from_the_query(authz):
+    inner, app = FastAPI(openapi_url=None), FastAPI(openapi_url=None)
+
+    @inner.get("/x")
+    @VIEW
+    async def show(wid: int = Query(alias="warehouse_id")): ...
+
+    app.mount("/w/{warehouse_id}", inner)
+    assert "from elsewhere" in await startup_error(guarded(app, authz))

@@ -208,3 +208,74 @@ async def test_the_middleware_on_one_handler_alone_fails_startup(authz):
         [get("/a", middleware=[ours])(handler(public)), get("/b")(handler(ADMINISTER))], logging_config=None
     )
     assert "leaves the other routes open" in await startup_error(app)
+
+
+def plain_app(*handlers):
+    return Litestar(list(handlers), openapi_config=None, logging_config=None)
+
+
+def text_at(path, *marks):
+    async def handler() -> str:
+        return "ok"
+
+    for mark in marks:
+        mark(handler)
+    return get(path)(handler)
+
+
+async def test_a_routers_mark_does_not_become_its_handlers_own(authz):
+    inner = authenticated(Router("/in", route_handlers=[text_at("/me"), text_at("/login", public)]))
+    handlers = [inner, text_at("/own", authenticated), text_at("/open")]
+    outer = public(Router("/", route_handlers=handlers))
+    closed = authenticated(Router("/c", route_handlers=[public(text_at("/login"))]))
+    app = guarded(plain_app(outer, closed), authz)
+    expected = {"/in/me": USERS, "/in/login": ANYONE, "/own": USERS, "/open": ANYONE, "/c/login": ANYONE}
+    assert {path: await allowed(app, path) for path in expected} == expected
+
+
+async def test_a_marked_router_does_not_excuse_a_hidden_requires(authz):
+    hidden = text_at("/", ADMINISTER).fn
+
+    @get("/x")
+    async def wrapper() -> str:
+        return await hidden()
+
+    app = plain_app(authenticated(Router("/", route_handlers=[wrapper])))
+    assert "would be ignored" in await startup_error(guarded(app, authz))
+
+
+async def test_an_override_keeps_the_mark_in_either_decorator_order(authz):
+    def handler(path, below=lambda function: function):
+        async def show(self) -> str:
+            return "ok"
+
+        return get(path)(below(show))
+
+    class Base(Controller):
+        one, two = handler("/one", ADMINISTER), ADMINISTER(handler("/two"))
+
+    @authenticated
+    class Child(Base):
+        one, two = handler("/one"), handler("/two")
+
+    app = guarded(plain_app(Child), authz)
+    assert await allowed(app, "/one") == await allowed(app, "/two") == ADMIN
+
+
+async def test_a_requires_on_a_dependency_counts(authz):
+    @ADMINISTER
+    async def secret() -> str:
+        return "secret"
+
+    @get("/x", dependencies={"value": Provide(secret)})
+    @authenticated
+    async def show(value: str) -> str:
+        return value
+
+    assert await allowed(guarded(plain_app(show), authz), "/x") == ADMIN
+
+
+async def test_the_middleware_on_a_router_is_told_where_to_go(authz):
+    middleware = [DefineMiddleware(HAuthMiddleware, authorizer=authz)]
+    app = plain_app(Router("/", route_handlers=[text_at("/x", public)], middleware=middleware))
+    assert "Give it to the app" in await startup_error(app)

@@ -119,3 +119,17 @@ async def test_the_user_can_come_from_quarts_session(authz):
     assert (await client.get("/w/1")).status_code == 403
     await client.post("/login?user=keeper")
     assert [(await client.get(path)).status_code for path in ("/w/1", "/w/3")] == [200, 403]
+
+
+async def test_a_plain_view_cannot_lose_the_marks_on_its_methods(authz):
+    class Page(View):
+        async def dispatch_request(self, id):
+            return await self.post(id)
+
+        @VIEW
+        async def post(self, id):
+            return "ok"
+
+    app = authenticated(Quart(__name__, static_folder=None))
+    app.add_url_rule("/w/<int:id>", view_func=Page.as_view("page"), methods=["POST"])
+    assert f"Page.post, whose {VIEW} would be ignored" in await startup_error(guarded(app, authz))

@@ -1,0 +1,62 @@
+"""Reads from a function's code what it does with its variables, without running it."""
+
+from __future__ import annotations
+
+import dis
+import functools
+from collections.abc import Iterator
+from itertools import takewhile
+from types import CodeType
+from typing import NamedTuple
+
+_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR")
+
+
+class Use(NamedTuple):
+    """`self.post(request)` is a call, on the variable `self`, with the attributes `("post",)`."""
+
+    variable: str
+    attributes: tuple[str, ...]
+    is_call: bool
+
+
+@functools.lru_cache(maxsize=4096)
+def uses_in(code: CodeType) -> tuple[Use, ...]:
+    """Each use of a local or closed-over variable. `super()` counts as the first argument."""
+    return tuple(dict.fromkeys(use for part in _with_nested(code) for use in _uses(part)))
+
+
+def names_in(code: CodeType) -> list[str]:
+    """The globals and attributes that the code names."""
+    return list(dict.fromkeys(name for part in _with_nested(code) for name in part.co_names))
+
+
+def first_argument(code: CodeType) -> str | None:
+    return code.co_varnames[0] if code.co_argcount else None
+
+
+def _with_nested(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _with_nested(constant)
+
+
+def _uses(code: CodeType) -> Iterator[Use]:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    # The instructions of a call differ by release, but a call always starts where its callee does.
+    calls = {_start(step) for step in steps if step.opname.startswith("CALL")}
+    for index, step in enumerate(steps):
+        if "LOAD_FAST" in step.opname or step.opname == "LOAD_DEREF":
+            # From Python 3.13, one instruction can load two variables.
+            *others, name = step.argval if isinstance(step.argval, tuple) else [step.argval]
+            yield from (Use(other, (), False) for other in others)
+            chain = takewhile(lambda later: later.opname in _ATTRIBUTE, steps[index + 1 : index + 9])
+            yield Use(name, tuple(later.argval for later in chain), _start(step) in calls)
+        elif step.opname == "LOAD_GLOBAL" and step.argval == "super" and (owner := first_argument(code)):
+            attributes = [later.argval for later in steps[index:] if later.opname in _ATTRIBUTE]
+            yield Use(owner, tuple(attributes[:1]), True)
+
+
+def _start(step: dis.Instruction) -> object:
+    return step.positions and (step.positions.lineno, step.positions.col_offset)
