@@ -104,6 +104,8 @@ def _parts(value: object) -> list[object]:
 
 def _globals_of(function: FunctionType) -> list[object]:
     """What the function names in its own module, or in a module that it names."""
+    if function.__globals__.get("__name__", "").startswith("asgi_hauth."):
+        return []  # an annotation's own code leads to every router that was ever marked
     names = names_in(function.__code__)
     named = [function.__globals__.get(name) for name in names]
     named += [vars(each).get(name) for each in named if type(each) is ModuleType for name in names]
