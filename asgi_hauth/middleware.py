@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -28,7 +28,12 @@ from .subjects import User
 if TYPE_CHECKING:
     from .authorizer import Authorizer
 
-_FINISHED: Scope = {"type": "http", "path": ""}
+
+async def _too_late(*message: object) -> NoReturn:
+    raise RuntimeError("The app used receive or send after its request had ended.")
+
+
+_FINISHED: tuple[Scope, Receive, Send] = {"type": "http", "path": ""}, _too_late, _too_late
 
 
 class HAuthMiddleware(Gatekeeper):
@@ -92,8 +97,9 @@ class HAuthMiddleware(Gatekeeper):
             if refusal is None or not await visit.refuse(refusal):
                 raise
         finally:
-            # The scope holds the visit, and a cycle would leave every request to the garbage collector.
-            visit.scope = _FINISHED
+            # The scope holds the visit, and the server's `receive` and `send` hold the scope. Left in
+            # place, that cycle would hand every request to the garbage collector.
+            visit.scope, visit.receive, visit.server_send = _FINISHED
 
     def _without_handler(self, visit: Visit, found: Found | None) -> tuple[ASGIApp, Found | None]:
         """Where to send a preflight or a request with no route, and what must let it in first."""

@@ -36,9 +36,7 @@ class Visit:
     __slots__ = (
         "_failure",
         "_lock",
-        "_receive",
         "_replaced",
-        "_send",
         "_user",
         "accepted",
         "demand",
@@ -46,7 +44,9 @@ class Visit:
         "found",
         "gate",
         "outer",
+        "receive",
         "scope",
+        "server_send",
         "started",
         "trail",
         "undecided",
@@ -69,8 +69,8 @@ class Visit:
         # What a 500 from the app would stand for, and what any answer of the app's must give way to.
         self.escaped: Refusal | None = None
         self.verdict: Refusal | None = None
-        self._receive = receive
-        self._send = send
+        self.receive = receive
+        self.server_send = send
         self._user: User | None = _UNKNOWN
         self._failure: Exception | None = None
         self._lock: asyncio.Lock | None = None
@@ -137,7 +137,7 @@ class Visit:
                 self.started = True
             elif kind == "websocket.accept":
                 self.accepted = True
-        return self._send(message)
+        return self.server_send(message)
 
     async def async_send(self, message: Message) -> None:
         """For apps that insist on a coroutine function, as asgiref's adapters do."""
@@ -153,7 +153,7 @@ class Visit:
         self._replaced = True
         # Without these, a browser would hide the refusal from the page that asked.
         cors = [pair for pair in headers if pair[0].lower().startswith((b"access-control-", b"vary"))]
-        await self.answer(refusal, self.scope, self._receive, self._send, cors)
+        await self.answer(refusal, self.scope, self.receive, self.server_send, cors)
 
     async def answer(
         self, refusal: Refusal, scope: Scope, receive: Receive, send: Send, headers: Any = ()

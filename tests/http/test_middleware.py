@@ -1,6 +1,8 @@
 import asyncio
 import contextlib
+import gc
 import logging
+import weakref
 from types import SimpleNamespace
 from uuid import UUID
 
@@ -232,3 +234,29 @@ async def test_the_checks_of_one_request_share_one_timeout(authz):
     marks = [requires("warehouse", action) for action in ("view", "create", "receive", "issue")]
     assert await status(guarded(one_route("/w/{id}", *marks), authz), "/w/1", "admin") == 503
     assert len(finished) < len(marks)
+
+
+async def test_finished_request_is_freed_without_the_garbage_collector(authz):
+    class Exchange:
+        """As in a server: `receive` and `send` are methods of an object that holds the scope."""
+
+        def __init__(self):
+            self.scope = scope_for("http", "/w/1", "u")
+
+        async def receive(self):
+            return {"type": "http.request"}
+
+        async def send(self, message):
+            statuses.append(message.get("status"))
+
+    await authz.grant("u", "full-access", "root")
+    app, exchange, statuses = guarded(warehouse(), authz), Exchange(), []
+    assert await status(app, "/w/1", "u") == 200
+    alive = weakref.ref(exchange)
+    gc.disable()
+    try:
+        await app(exchange.scope, exchange.receive, exchange.send)
+        del exchange
+        assert (statuses[0], alive()) == (200, None)
+    finally:
+        gc.enable()
