@@ -14,7 +14,8 @@ from ..postgres.workers import Register
 logger = logging.getLogger("asgi_hauth.lease")
 
 CLOCK_RATE_MARGIN = 1.01  # the worker's clock may run slower than ours
-_PAUSES = (0, 0, 0, 0.001, 0.001, 0.001, 0.001, 0.002, 0.002, 0.005, 0.005, 0.01)
+# Healthy workers answer within a few round trips, which is less than a timer can measure.
+_PAUSES = (*[0] * 12, 0.001, 0.001, 0.002, 0.002, 0.005, 0.005, 0.01)
 _LONGEST_PAUSE = 0.02
 _LEAST_PATIENCE = 0.1
 

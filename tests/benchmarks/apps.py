@@ -40,7 +40,22 @@ def guarded(app, authorizer):
     return HAuthMiddleware(app, authorizer, identify=identify)
 
 
+def check_alone(app, authorizer):
+    """One check and nothing else, with no routing: the least that any middleware of ours could cost."""
+
+    async def checking(scope, receive, send):
+        if scope["type"] == "http":
+            user, key = scope["headers"][0][1].decode(), scope["path"].removeprefix("/documents/")
+            assert await authorizer.check(user, "view", f"document:{key}")
+        await app(scope, receive, send)
+        if scope["type"] == "lifespan":
+            await authorizer.close()
+
+    return checking
+
+
 def served():
     """For uvicorn's --factory."""
     app = {"Starlette": starlette_app, "FastAPI": fastapi_app}[os.environ["FRAMEWORK"]]()
-    return guarded(app, Authorizer(MODEL, os.environ["DSN"])) if os.environ["DSN"] else app
+    wrap = {"guarded": guarded, "check alone": check_alone}.get(os.environ["KIND"])
+    return wrap(app, Authorizer(MODEL, os.environ["DSN"])) if wrap else app

@@ -15,7 +15,7 @@ from pathlib import Path
 from . import apps
 from .measure import Figure, interleaved, per_call, ratio, settle
 
-WRK_SECONDS = 3
+WRK_SECONDS = 1
 WRITES_PER_SECOND = 50
 
 
@@ -63,13 +63,13 @@ async def in_process(workload):
 
 
 @contextlib.asynccontextmanager
-async def uvicorn(framework, dsn):
+async def uvicorn(framework, kind, dsn):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     server = await asyncio.create_subprocess_exec(
         *(sys.executable, "-m", "uvicorn", "--factory", f"{apps.__name__}:served", "--log-level", "warning"),
         *("--host", "127.0.0.1", "--port", str(port), "--loop", "uvloop", "--http", "httptools"),
-        env={**os.environ, "FRAMEWORK": framework, "DSN": dsn},
+        env={**os.environ, "FRAMEWORK": framework, "KIND": kind, "DSN": dsn},
     )
     try:
         while True:
@@ -143,6 +143,7 @@ async def over_http(workload):
             rates = await serve_and_load(workload, framework, script, views)
             for name, top, bottom, target in (
                 ("guarded / bare", "guarded", "bare", 85),
+                ("one check and no middleware / bare", "check alone", "bare", None),
                 (f"with {WRITES_PER_SECOND} writes a second / without", "writing", "guarded", 90),
             ):
                 measured = f"{rates[top]:,.0f} / {rates[bottom]:,.0f} requests a second"
@@ -152,14 +153,16 @@ async def over_http(workload):
 
 async def serve_and_load(workload, framework, script, views):
     async with (
-        uvicorn(framework, "") as bare,
-        uvicorn(framework, workload.dsn) as guarded,
+        uvicorn(framework, "bare", workload.dsn) as bare,
+        uvicorn(framework, "check alone", workload.dsn) as checking,
+        uvicorn(framework, "guarded", workload.dsn) as guarded,
         workload.authorizer() as writer,
     ):
         contenders = {
             "bare": lambda: wrk(bare, script),
+            "check alone": lambda: wrk(checking, script),
             "guarded": lambda: wrk(guarded, script),
             "writing": lambda: while_writing(workload, writer, views, wrk(guarded, script)),
         }
-        await wrk(guarded, script)
-        return await interleaved(7, contenders)
+        await interleaved(2, contenders)
+        return await interleaved(25, contenders)
