@@ -118,6 +118,8 @@ class Runtime:
         if not (self.closed or (self._lease and self._lease.leaving)):
             self._life.cancel()
         self.closed = True
+        if self._lease:
+            self._lease.settled.set()  # a first check need not wait for a lease that will never come
         await asyncio.wait([self._life])
         await self.database.close()  # the task does so too, unless it was cancelled before it began
 

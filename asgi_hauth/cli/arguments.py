@@ -38,7 +38,11 @@ def _moment(text: str) -> datetime:
     try:
         return Calendar().read(text)
     except Ambiguous as error:
-        raise ValueError(f"{error.doubt} Write it like 2030-03-01T18:00+01:00 or '2030-03-01 UTC'.") from None
+        reason = f"{error.doubt} Write it like 2030-03-01T18:00+01:00 or '2030-03-01 UTC'."
+    except ValueError as error:
+        reason = str(error)
+    # Older releases of click drop a ValueError's message.
+    raise click.BadParameter(reason)
 
 
 def limit_option(command: F) -> F:

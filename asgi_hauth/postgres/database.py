@@ -92,9 +92,14 @@ class Database:
         self._acquiring += 1
         try:
             pool = self._own or await self._pool()
-            return pool, await (pool.acquire() if self.owns_pool else self._borrow(pool))
+            connection = await (pool.acquire() if self.owns_pool else self._borrow(pool))
         finally:
             self._acquiring -= 1
+        if self.owns_pool and pool.is_closing():
+            # Before asyncpg 0.32, closing a pool misses a connection that is being opened.
+            connection.terminate()
+            raise Unavailable(CLOSED)
+        return pool, connection
 
     def give_back(self, pool: Pool, connection: Connection) -> None:
         """Does not wait: the application's pool resets the session, which can hang."""

@@ -70,7 +70,7 @@ async def test_each_doubt_names_the_option_that_settles_it(hauth, authz):
 async def test_progress_bar_shows_on_a_terminal_only(hauth, authz):
     file = f"subject,role,object\nann,{KEEPER},root"
     assert (await hauth("import", "-", input=file)).stderr == ""
-    terminal = {"TTY_COMPATIBLE": "1", "TERM": "xterm"}
+    terminal = {"FORCE_COLOR": "1", "TERM": "xterm"}
     assert "1/1" in (await hauth("import", "-", input=file, env=terminal)).stderr
 
 

@@ -241,7 +241,7 @@ async def test_finished_request_is_freed_without_the_garbage_collector(authz):
         """As in a server: `receive` and `send` are methods of an object that holds the scope."""
 
         def __init__(self):
-            self.scope = scope_for("http", "/w/1", "u")
+            self.scope = scope_for("http", "/w/1", "u", method="GET")
 
         async def receive(self):
             return {"type": "http.request"}
