@@ -1,5 +1,6 @@
 """The same trivial route, bare and guarded."""
 
+import contextlib
 import os
 
 from fastapi import FastAPI
@@ -48,9 +49,13 @@ def check_alone(app, authorizer):
             user, key = scope["headers"][0][1].decode(), scope["path"].removeprefix("/documents/")
             assert await authorizer.check(user, "view", f"document:{key}")
         await app(scope, receive, send)
-        if scope["type"] == "lifespan":
-            await authorizer.close()
 
+    @contextlib.asynccontextmanager
+    async def lifespan(app):
+        async with authorizer:
+            yield
+
+    app.router.lifespan_context = lifespan
     return checking
 
 
