@@ -10,6 +10,9 @@ from ..facts import Facts, Roles
 from .holders import HolderCache
 from .parents import ParentCache
 
+# Python 3.12 never frees an interned string, so there the cache would outgrow its bound.
+_one_copy = str if sys.version_info[:2] == (3, 12) else sys.intern
+
 
 class Invalidation(NamedTuple):
     """The kinds are listed in the notifications migration, beside the functions that send them."""
@@ -59,7 +62,7 @@ class Memory:
             moved = stale.get("o", ())
             # A missing row is never kept, since an insert sends no notification.
             await self.parents.multi_set(
-                (sys.intern(obj), sys.intern(parent))
+                (_one_copy(obj), _one_copy(parent))
                 for obj, parent in facts.parents.items()
                 if parent is not None and obj not in moved
             )

@@ -1,9 +1,12 @@
 """The caches stay within their size, and a scan does not push out what is in use."""
 
 import random
+import tracemalloc
 
 from asgi_hauth import Group, Principal
 from asgi_hauth.cache.bounded import BoundedMap
+from asgi_hauth.cache.memory import Memory
+from asgi_hauth.facts import Facts
 
 from .waiting import LONG_LEASE, is_cached, warm
 
@@ -49,3 +52,15 @@ async def test_subject_with_more_grants_than_fit_is_answered_from_the_database(w
             assert not await small.check(user, "view", "warehouse:3")
         await writer.revoke(subject, "full-access", "warehouse:69")
         assert not await small.check(user, "view", "warehouse:69")
+
+
+async def test_evicted_names_are_freed():
+    memory = Memory(100)
+    tracemalloc.start()
+    try:
+        for key in range(30_000):
+            await memory.remember(Facts({f"warehouse:{key:0200}": "root"}), ())
+        held, _ = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert held < 30_000 * 200
