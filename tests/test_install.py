@@ -208,3 +208,16 @@ async def test_uninstall_leaves_only_what_is_not_ours(authz, db):
     assert await db.fetchval(
         "SELECT array_agg(tablename::text) FROM pg_tables WHERE schemaname = 'hauth'"
     ) == ["notes"]
+
+
+@pytest.mark.parametrize("table", ["grants", "memberships", "roles"])
+async def test_nothing_is_cached_while_a_trigger_on_our_own_tables_is_off(authz, db, authorizers, table):
+    await authz.grant("u", "full-access", "root")
+    assert await authz.check("u", "view", "branch:5")
+    await db.execute(f"ALTER TABLE hauth.{table} DISABLE TRIGGER USER")
+    await authz.sync()
+    with pytest.raises(ConfigurationError, match="hauth doctor"):
+        await authorizers().connect()
+    assert await authz.check("u", "view", "branch:5")
+    await authz.revoke("u", "full-access", "root")
+    assert not await authz.check("u", "view", "branch:5")

@@ -10,6 +10,7 @@ from ..model import ROOT, Model
 from ..records import Finding
 from .catalog import Table, Tables
 from .database import INSTALL_HINT, Connection
+from .installation import OWN_TRIGGERS
 from .quoting import quote_name
 from .statements import Statements
 
@@ -18,8 +19,6 @@ _PRUNE_HINT = (
     "That drops every entity and fixed role that this model lacks, with their grants."
 )
 _EVENTS = ("moved", "deleted", "truncated")
-_ON_EACH_CHANGE = ("inserted", "updated_to", "updated_from", "deleted", "truncated")
-_OWN_TRIGGERS = {"grants": _ON_EACH_CHANGE, "memberships": _ON_EACH_CHANGE, "roles": ("changed",)}
 _FIRES, _ALWAYS_FIRES = ("O", "A"), "A"
 
 _ENTITIES = """
@@ -73,7 +72,7 @@ async def roles(connection: Connection, sql: Statements, model: Model) -> list[F
 async def own_triggers(connection: Connection, sql: Statements) -> list[Finding]:
     """`install` makes these once, and does not repair them."""
     findings = []
-    for name, expected in _OWN_TRIGGERS.items():
+    for name, expected in OWN_TRIGGERS.items():
         table = f"{sql.schema}.{name}"
         states = await _trigger_states(connection, table)
         harm = "so workers can miss a change to it, and keep revoked access."

@@ -19,6 +19,8 @@ from .statements import Statements, migrations
 logger = logging.getLogger("asgi_hauth.install")
 
 TRIGGERS_PER_ENTITY = 3
+_ON_EACH_CHANGE = ("inserted", "updated_to", "updated_from", "deleted", "truncated")
+OWN_TRIGGERS = {"grants": _ON_EACH_CHANGE, "memberships": _ON_EACH_CHANGE, "roles": ("changed",)}
 
 _LOCK = "SELECT pg_advisory_xact_lock(hashtextextended('@channel@', 0));"
 
@@ -135,6 +137,13 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
     [(secret, version)] = await connection.fetch(sql["installation"])
     if version < max(migrations()):
         raise NotInstalled(f"Schema {sql.name!r} was installed by an older asgi_hauth. {INSTALL_HINT}")
+    firing = {tuple(row) for row in await connection.fetch(sql["own_triggers"])}
+    for ours, names in OWN_TRIGGERS.items():
+        if any((ours, name) not in firing for name in names):
+            raise ConfigurationError(
+                f"A trigger on {sql.schema}.{ours} is missing or disabled, so workers would miss "
+                "revocations. `hauth doctor` shows the fix."
+            )
     tables = await read_tables(connection, model)
     installed = {row[0]: row[1:] for row in await connection.fetch(sql["installed_entities"])}
     for name, table in tables.items():

@@ -11,6 +11,11 @@ SELECT name, relation::oid, key_column, watched,
        (SELECT count(*) FROM @schema@.live_triggers WHERE entity = e.name)
 FROM @schema@.entities e
 
+-- name: own_triggers
+SELECT relname::text, tgname::text FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid
+WHERE tgrelid IN ('@schema@.grants'::regclass, '@schema@.memberships'::regclass, '@schema@.roles'::regclass)
+  AND tgenabled IN ('O', 'A')
+
 -- name: roles
 SELECT name, fixed, actions FROM @schema@.roles
 
