@@ -93,8 +93,7 @@ class Authorizer(WarmChecks, Management):
         if name != obj or not isinstance(user, str | Principal):
             # The cache knows them by these spellings. Not `self.check`, which telemetry may have wrapped.
             return await WarmChecks.check(self, principal, action, name)
-        view = await runtime.view(principal, (name,), started=started)
-        return not view.roles.allowing(entity, action).isdisjoint(view.roles_on(name))
+        return (await runtime.view(principal, (name,), started=started)).allows(action, name)
 
     async def check_many(self, user: User, checks: Iterable[tuple[str, Object]]) -> list[bool]:
         """`check` for each `(action, obj)`, in order and in at most one round trip."""

@@ -23,6 +23,7 @@ from .subjects import (
     Subject,
     User,
     as_principal,
+    group_of,
     group_tag,
     subject_of,
     tag_of,
@@ -240,19 +241,19 @@ class Oversight:
         """The labels of those of the objects that exist and can be overseen."""
         runtime = await self._runtimes.opened()
         # Records can name entities that only another version's model has.
-        known = {ROOT, *self.model.entities}
+        known = self.model.at_or_below(ROOT)
         wanted = [obj for obj in batch_of(objects) if not isinstance(obj, str) or entity_of(obj) in known]
         names = {name for _, name in map(runtime.canonical, wanted) if name is not None}
         if self._actor:
             view = await runtime.fresh_view(self._actor, names, Scope.ON_PATHS)
-            names = {name for name in names if view.roles_on(name) & view.roles.allowing(ROOT, GRANT)}
+            names = {name for name in names if view.allows(GRANT, name)}
         return await runtime.listings.labels(names)
 
     async def _tops(self, runtime: Runtime) -> list[str]:
         if self._actor is None:
             return [ROOT]
         view = await runtime.fresh_view(self._actor, (), Scope.ALL)
-        known = {ROOT, *self.model.entities}
+        known = self.model.at_or_below(ROOT)
         return [top for top in view.granted(view.roles.allowing(ROOT, GRANT)) if entity_of(top) in known]
 
     async def _scope(self, runtime: Runtime, within: Object | None) -> list[str]:
@@ -267,7 +268,7 @@ class Oversight:
     async def _overseen_path(self, runtime: Runtime, obj: Object) -> list[str]:
         name = runtime.well_formed(obj)
         view = await runtime.fresh_view(self._actor, [name], Scope.ON_PATHS)
-        if self._actor and not view.roles_on(name) & view.roles.allowing(ROOT, GRANT):
+        if self._actor and not view.allows(GRANT, name):
             raise Denied(f"To oversee {name!r} you need 'grant' there.")
         return view.path(name)
 
@@ -303,4 +304,4 @@ def _cursor(after: object) -> int | None:
 
 
 def _groups(tags: Iterable[str]) -> tuple[Group, ...]:
-    return tuple(Group(tag.removeprefix(GROUP_PREFIX)) for tag in tags if tag.startswith(GROUP_PREFIX))
+    return tuple(group_of(tag) for tag in tags if tag.startswith(GROUP_PREFIX))

@@ -11,6 +11,7 @@ from .cache.memory import Memory
 from .clock import now
 from .facts import Holder, Roles, path_of
 from .model import ROOT
+from .objects import entity_of
 from .postgres.lookup import Scope
 from .subjects import Principal, tags_of
 
@@ -37,6 +38,9 @@ class View:
             for role, ends in holder.grants.get(node, ())
             if moment < ends
         }
+
+    def allows(self, action: str, obj: str) -> bool:
+        return not self.roles.allowing(entity_of(obj), action).isdisjoint(self.roles_on(obj))
 
     def granted(self, roles: frozenset[str]) -> list[str]:
         """The objects on which the user was given one of the roles."""

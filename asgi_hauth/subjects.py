@@ -117,10 +117,14 @@ def tag_of(subject: object) -> str:
     return USER_PREFIX + user_id(subject)
 
 
+def group_of(tag: str) -> Group:
+    return Group(tag.removeprefix(GROUP_PREFIX))
+
+
 def subject_of(tag: str) -> str | Group | Everyone:
     if tag.startswith(USER_PREFIX):
         return tag.removeprefix(USER_PREFIX)
-    return EVERYONE if tag == EVERYONE_TAG else Group(tag.removeprefix(GROUP_PREFIX))
+    return EVERYONE if tag == EVERYONE_TAG else group_of(tag)
 
 
 def tags_of(principal: Principal) -> list[str]:

@@ -10,7 +10,7 @@ from typing import Any
 from ..model import ROOT, Model
 from ..objects import Key, typed_key
 from ..records import Change, Node
-from ..subjects import GROUP_PREFIX, Group, subject_of
+from ..subjects import GROUP_PREFIX, Group, group_of, subject_of
 from .catalog import Table, Tables
 from .database import Database
 from .quoting import Arguments
@@ -143,7 +143,7 @@ class Listings:
 
     async def groups(self, after: str, limit: int) -> list[Group]:
         rows = await self._database.fetch(self._sql["groups"], GROUP_PREFIX + after, limit)
-        return [_group(row[0]) for row in rows]
+        return [group_of(row[0]) for row in rows]
 
     async def _rows(
         self, table: Table, more: str, conditions: list[str], bind: Arguments, after: Key | None, limit: int
@@ -161,10 +161,6 @@ class Listings:
 def _label(table: Table) -> str:
     entity = table.entity
     return f'coalesce({_row(entity.label or entity.key)}::text COLLATE "default", {_row(entity.key)}::text)'
-
-
-def _group(tag: str) -> Group:
-    return Group(tag.removeprefix(GROUP_PREFIX))
 
 
 def _change(
@@ -187,7 +183,7 @@ def _change(
         subject_of(subject) if subject else None,
         role,
         obj,
-        _group(group) if group else None,
+        group_of(group) if group else None,
         json.loads(before or "null"),
         json.loads(after or "null"),
     )
