@@ -2,6 +2,8 @@
 
 from .annotations import authenticated, public, requires, while_allowed
 from .authorizer import Actor, Authorizer
+from .core.records import Change, Explanation, Finding, Grant, Node, Page, Status
+from .core.subjects import EVERYONE, Group, Principal, Subject, User
 from .errors import (
     ConfigurationError,
     Conflict,
@@ -15,8 +17,6 @@ from .errors import (
 )
 from .middleware import HAuthMiddleware, authorize, user_of
 from .model import Entity, Model
-from .records import Change, Explanation, Finding, Grant, Node, Page, Status
-from .subjects import EVERYONE, Group, Principal, Subject, User
 
 __all__ = [
     "EVERYONE",

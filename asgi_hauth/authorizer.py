@@ -10,20 +10,20 @@ from typing import Any, Final, Self
 import asyncpg
 from aiocache.base import BaseCache
 
-from . import clock
+from .core import clock
+from .core.objects import Key, Object
+from .core.records import Finding, Page, Status, batch_of, page_of, page_size
+from .core.subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .management import Management
 from .model import BUILT_IN, ROOT, Model, sql_name
-from .objects import Key, Object
 from .postgres import diagnosis, installation
 from .postgres.database import Source
 from .postgres.lookup import Scope
 from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.subtrees import Bind, Column
-from .records import Finding, Page, Status, batch_of, page_of, page_size
 from .runtime import Runtime, Runtimes, Settings
-from .subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
 from .warm import WarmChecks
 
 INSTALL_SECONDS: Final = 600.0

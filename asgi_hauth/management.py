@@ -7,16 +7,16 @@ from datetime import datetime
 from typing import Any, Final, TypeVar
 
 from . import granting
+from .core.objects import Object
+from .core.records import Grant, batch_of
+from .core.subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
 from .delegation import chains, has_administrator, lock_authority, require_fresh_reads
 from .errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from .granting import Wanted, aware
 from .model import ROOT, role_name
-from .objects import Object
 from .oversight import Oversight
 from .postgres.store import Store
-from .records import Grant, batch_of
 from .runtime import Runtime
-from .subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
 
 T = TypeVar("T")
 

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, NoReturn
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from .core.objects import Object
+from .core.subjects import User
 from .errors import ConfigurationError, Denied, Unavailable, shown
 from .guarding.endpoints import Found
 from .guarding.gate import Gate, lacking
@@ -18,12 +20,10 @@ from .guarding.refusals import Answers, OnDenied, logger, refusal_in, unreadable
 from .guarding.rules import Rule, Rules, parse_rules
 from .guarding.streams import Watch
 from .guarding.visit import VISIT, Visit, scope_of, visit_in
-from .objects import Object
 from .routing.detect import framework_module, hear_hidden_errors
 from .routing.opaque import OpaqueReader
 from .routing.site import Site, litestar_around, locate
 from .routing.wrappers import Gatekeeper
-from .subjects import User
 
 if TYPE_CHECKING:
     from .authorizer import Authorizer

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Final
 
+from .core.subjects import MAX_ROLE_BYTES, storable, valid_name
 from .errors import ConfigurationError, InvalidInput, shown, unknown
-from .subjects import MAX_ROLE_BYTES, storable, valid_name
 
 ROOT: Final = "root"
 GRANT: Final = "grant"

@@ -6,17 +6,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 
-from .delegation import FOR_GOOD, chains, read_authority, unbacked
-from .errors import Denied, InvalidInput, NotFound, shown, unknown
-from .facts import path_of
-from .granting import aware
-from .model import GRANT, ROOT, Model, role_name
-from .objects import Key, Object, entity_of
-from .postgres.lookup import Scope
-from .postgres.store import Store, StoredGrant
-from .records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
-from .runtime import Runtime, Runtimes
-from .subjects import (
+from .core.facts import path_of
+from .core.objects import Key, Object, entity_of
+from .core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
+from .core.subjects import (
     GROUP_PREFIX,
     Group,
     Principal,
@@ -31,6 +24,13 @@ from .subjects import (
     user_id,
     valid_name,
 )
+from .delegation import FOR_GOOD, chains, read_authority, unbacked
+from .errors import Denied, InvalidInput, NotFound, shown, unknown
+from .granting import aware
+from .model import GRANT, ROOT, Model, role_name
+from .postgres.lookup import Scope
+from .postgres.store import Store, StoredGrant
+from .runtime import Runtime, Runtimes
 
 _SCAN = 1000  # grants examined at a time when looking for unbacked ones
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from .cache.fetcher import Fetcher
 from .cache.holders import gather_holders
 from .cache.memory import Memory
-from .clock import now
-from .facts import Holder, Roles, path_of
+from .core.clock import now
+from .core.facts import Holder, Roles, path_of
+from .core.objects import entity_of
+from .core.subjects import Principal, tags_of
 from .model import ROOT
-from .objects import entity_of
 from .postgres.lookup import Scope
-from .subjects import Principal, tags_of
 
 
 @dataclass(slots=True)

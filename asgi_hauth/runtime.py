@@ -13,15 +13,17 @@ from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from . import clock
 from .cache.barrier import wait_for_workers
 from .cache.fetcher import Fetcher
 from .cache.lease import Lease
 from .cache.memory import Memory
 from .cache.shared import SharedParents
+from .core import clock
+from .core.objects import Key, key_text, split_object, typed_key
+from .core.records import Status
+from .core.subjects import Principal
 from .errors import InvalidInput, Unavailable, shown
 from .model import ROOT, Model
-from .objects import Key, key_text, split_object, typed_key
 from .postgres.catalog import Tables
 from .postgres.database import TIMED_OUT, Connection, Database, Source, driver_connection
 from .postgres.installation import Installation, verify
@@ -30,9 +32,7 @@ from .postgres.lookup import Lookup, Scope
 from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.workers import Register
-from .records import Status
 from .resolver import Resolver, View
-from .subjects import Principal
 
 logger = logging.getLogger("asgi_hauth")
 

@@ -11,9 +11,9 @@ from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
 
 from .authorizer import Authorizer
+from .core.subjects import User
 from .errors import InvalidInput, shown
 from .model import Entity
-from .subjects import User
 
 __all__ = ["where"]
 

@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from .authorizer import Actor, Authorizer
+from .core.subjects import User
 from .errors import ConfigurationError
-from .subjects import User
 
 try:
     from opentelemetry import metrics, trace

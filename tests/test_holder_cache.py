@@ -6,7 +6,7 @@ import random
 import pytest
 
 from asgi_hauth.cache.holders import HolderCache, gather_holders
-from asgi_hauth.facts import Holder
+from asgi_hauth.core.facts import Holder
 
 GROUPS = ["everyone", *(f"group:{number}" for number in range(6))]
 

@@ -7,7 +7,7 @@ import contextlib
 import logging
 from itertools import chain, repeat
 
-from .. import clock
+from ..core import clock
 from ..errors import Unavailable
 from ..postgres.workers import Register
 

@@ -7,9 +7,9 @@ from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-from .. import clock
+from ..core import clock
+from ..core.facts import Facts, Holder
 from ..errors import Unavailable
-from ..facts import Facts, Holder
 from ..postgres.database import CLOSED, TIMED_OUT, Database
 from ..postgres.lookup import Lookup, Scope
 from .memory import EVERYTHING, Memory

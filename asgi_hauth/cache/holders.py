@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
-from ..facts import NO_GROUPS, Held, Holder
-from ..subjects import EVERYONE_TAG, GROUP_PREFIX, USER_PREFIX
+from ..core.facts import NO_GROUPS, Held, Holder
+from ..core.subjects import EVERYONE_TAG, GROUP_PREFIX, USER_PREFIX
 from .bounded import BoundedMap
 
 # A user's stored groups, paired with the names from their token if there are any.

@@ -8,7 +8,7 @@ import logging
 import random
 from collections.abc import Awaitable, Callable
 
-from .. import clock
+from ..core import clock
 from ..postgres.database import Database
 from ..postgres.installation import Installation
 from ..postgres.statements import Statements

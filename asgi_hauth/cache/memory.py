@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..facts import Facts, Roles
+from ..core.facts import Facts, Roles
 from .holders import HolderCache
 from .parents import ParentCache
 

@@ -14,10 +14,10 @@ from collections.abc import Awaitable, Callable, Collection
 from itertools import pairwise
 from typing import Any, TypeVar
 
-from .. import clock
-from ..facts import Facts, path_of
+from ..core import clock
+from ..core.facts import Facts, path_of
+from ..core.objects import entity_of
 from ..model import ROOT
-from ..objects import entity_of
 from ..postgres.installation import Installation
 from .memory import EVERYTHING, Invalidation
 

@@ -7,8 +7,8 @@ from datetime import datetime
 
 import click
 
-from ..records import Page
-from ..subjects import EVERYONE, Everyone, Group
+from ..core.records import Page
+from ..core.subjects import EVERYONE, Everyone, Group
 from .moments import Ambiguous, Calendar
 from .output import json_wanted, say
 from .session import F, T, collect

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import re
 
+from ..core.subjects import MAX_ID_BYTES
 from ..errors import shown
-from ..subjects import MAX_ID_BYTES
 
 MARK = "'"
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import click
 
 from ..authorizer import Authorizer
-from ..records import Grant
-from ..subjects import Principal
+from ..core.records import Grant
+from ..core.subjects import Principal
 from .failure import ERROR, NO
 from .output import answer, grant_data
 from .session import F, with_authorizer

@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from ..authorizer import Authorizer
-from ..records import MAX_BATCH, Grant
-from ..subjects import Everyone, Group, describe
+from ..core.records import MAX_BATCH, Grant
+from ..core.subjects import Everyone, Group, describe
 from .arguments import limit_option, limited, subject_from, subject_options, time_option
 from .output import answer, count, grant_data, json_wanted, print_json, print_table, say, type_and_name, when
 from .session import with_authorizer

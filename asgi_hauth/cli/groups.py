@@ -5,7 +5,7 @@ from __future__ import annotations
 import click
 
 from ..authorizer import Authorizer
-from ..subjects import Group, describe
+from ..core.subjects import Group, describe
 from .output import answer, json_wanted, print_json, print_table, subject_data, type_and_name
 from .session import F, collect, connection_options, json_option, run, with_authorizer
 

@@ -8,8 +8,8 @@ from typing import Any
 import click
 
 from ..authorizer import Authorizer
-from ..records import CHANGE_KINDS, Change
-from ..subjects import Group, describe
+from ..core.records import CHANGE_KINDS, Change
+from ..core.subjects import Group, describe
 from .arguments import limit_option, limited, subject_from, subject_options, time_option
 from .output import json_wanted, print_json, print_table, subject_data, when
 from .session import with_authorizer

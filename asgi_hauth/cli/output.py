@@ -13,8 +13,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from ..records import Grant
-from ..subjects import EVERYONE, Everyone, Group
+from ..core.records import Grant
+from ..core.subjects import EVERYONE, Everyone, Group
 
 JSON_WANTED = "hauth.json"
 _UNWRAPPED = 100_000  # columns: a pipe gets each row on one line

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import click
 
 from ..authorizer import Authorizer
-from ..records import MAX_PAGE, Page
+from ..core.records import MAX_PAGE, Page
 from .failure import Failure
 from .loading import load
 from .output import JSON_WANTED

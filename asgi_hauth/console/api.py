@@ -12,9 +12,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from ..authorizer import Authorizer
+from ..core.records import Change, Grant
+from ..core.subjects import Group
 from ..errors import HAuthError, InvalidInput, shown
-from ..records import Change, Grant
-from ..subjects import Group
 from . import forgery, operations
 from .failures import Failure, failure_of
 from .fields import Fields, read_json, read_query, subject_fields

@@ -12,8 +12,8 @@ from urllib.parse import parse_qsl, unquote
 
 from starlette.requests import ClientDisconnect, Request
 
+from ..core.subjects import EVERYONE, Everyone, Group
 from ..errors import InvalidInput, shown, unknown
-from ..subjects import EVERYONE, Everyone, Group
 from .failures import BadRequest
 
 MAX_BODY_BYTES: Final = 256 * 1024

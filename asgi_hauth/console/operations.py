@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from ..core.records import Change, Explanation, Grant, Page
+from ..core.subjects import Everyone, Group
 from ..errors import InvalidInput
-from ..records import Change, Explanation, Grant, Page
-from ..subjects import Everyone, Group
 from .fields import Fields
 from .viewer import Viewer
 

@@ -14,9 +14,9 @@ from markupsafe import Markup
 from starlette.requests import Request
 from starlette.responses import Response
 
+from ..core.objects import entity_of
+from ..core.records import CHANGE_KINDS
 from ..model import ROOT, Model
-from ..objects import entity_of
-from ..records import CHANGE_KINDS
 from . import forgery
 from .fields import EXACT, Fields, subject_fields
 

@@ -9,11 +9,11 @@ from typing import Final, Self
 from starlette.requests import Request
 
 from ..authorizer import Actor, Authorizer
+from ..core.records import Change, Grant, Node
+from ..core.subjects import User, user_id
 from ..errors import Denied, InvalidInput, NotFound
 from ..middleware import user_of
 from ..model import ROOT
-from ..records import Change, Grant, Node
-from ..subjects import User, user_id
 
 OUT_OF_REACH: Final = (
     "That object does not exist, or lies outside your part of the tree. Check its id, or find it in the tree."

@@ -10,7 +10,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from .. import authenticated, requires, user_of
-from ..subjects import User
+from ..core.subjects import User
 from .company import Company
 
 PATHS: Final = {"branch": "/branches", "department": "/departments", "warehouse": "/warehouses"}

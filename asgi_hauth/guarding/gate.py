@@ -8,9 +8,9 @@ from collections.abc import Awaitable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
+from ..core.subjects import User
 from ..errors import Denied, InvalidInput, Unavailable, shown
 from ..model import ROOT
-from ..subjects import User
 from .endpoints import Reader
 from .identity import Identify
 from .plans import Demand

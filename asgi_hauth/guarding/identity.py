@@ -9,8 +9,8 @@ from uuid import UUID
 from starlette.authentication import SimpleUser
 from starlette.requests import HTTPConnection
 
+from ..core.subjects import Principal, User, user_id
 from ..errors import ConfigurationError, InvalidInput
-from ..subjects import Principal, User, user_id
 from .refusals import logger
 
 Identify: TypeAlias = Callable[[HTTPConnection], object]

@@ -7,8 +7,8 @@ from typing import Any, Final
 
 from starlette.types import ASGIApp, Message, Receive, Scope
 
+from ..core.subjects import User
 from ..errors import Denied, Unavailable
-from ..subjects import User
 from .plans import Demand
 from .refusals import Refusal, close_message
 from .visit import Visit

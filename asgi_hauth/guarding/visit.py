@@ -12,8 +12,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.types import Message, Receive, Scope, Send
 
+from ..core.subjects import User, user_id
 from ..errors import ConfigurationError, Denied, shown
-from ..subjects import User, user_id
 from .endpoints import Found, Trail
 from .gate import Gate, lacking
 from .identity import as_user

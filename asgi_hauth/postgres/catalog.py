@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+from ..core.objects import INTEGER_BITS
 from ..errors import ConfigurationError, unknown
 from ..model import Entity, Model
-from ..objects import INTEGER_BITS
 from .database import Connection
 from .quoting import quote_name, quote_table
 

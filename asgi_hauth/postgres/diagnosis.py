@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import asyncio
 
+from ..core.records import Finding
 from ..errors import ConfigurationError
 from ..model import Model
-from ..records import Finding
 from . import drift, integrity
 from .catalog import read_tables
 from .database import FAILURES, INSTALL_HINT, Connection, Database

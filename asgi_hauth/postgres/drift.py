@@ -6,8 +6,8 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from ..core.records import Finding
 from ..model import ROOT, Model
-from ..records import Finding
 from .catalog import Table, Tables
 from .database import INSTALL_HINT, Connection
 from .installation import OWN_TRIGGERS

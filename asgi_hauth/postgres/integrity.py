@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
+from ..core.records import Finding
 from ..errors import shown
 from ..model import Model
-from ..records import Finding
 from .catalog import Table, Tables
 from .database import Connection
 from .quoting import quote_name, quote_text

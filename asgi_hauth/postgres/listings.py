@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
+from ..core.objects import Key, typed_key
+from ..core.records import Change, Node
+from ..core.subjects import GROUP_PREFIX, Group, group_of, subject_of
 from ..model import ROOT, Model
-from ..objects import Key, typed_key
-from ..records import Change, Node
-from ..subjects import GROUP_PREFIX, Group, group_of, subject_of
 from .catalog import Table, Tables
 from .database import Database
 from .quoting import Arguments

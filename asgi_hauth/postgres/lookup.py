@@ -8,11 +8,11 @@ import sys
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-from .. import clock
+from ..core import clock
+from ..core.facts import Facts, Holder, Roles
+from ..core.objects import entity_of
 from ..errors import NotInstalled, Unavailable
-from ..facts import Facts, Holder, Roles
 from ..model import ROOT, Model
-from ..objects import entity_of
 from .catalog import Table, Tables
 from .database import INSTALL_HINT, Connection
 from .installation import STANDBY

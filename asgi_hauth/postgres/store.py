@@ -6,10 +6,10 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias
 
-from ..facts import Roles, path_of
+from ..core.facts import Roles, path_of
+from ..core.records import Grant
+from ..core.subjects import EVERYONE_TAG, USER_PREFIX, subject_of
 from ..model import ROOT, Model
-from ..records import Grant
-from ..subjects import EVERYONE_TAG, USER_PREFIX, subject_of
 from .database import Connection
 from .lookup import Lookup
 from .statements import Statements

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TypeAlias
 
+from ..core.objects import Key, typed_key
 from ..model import ROOT, Model
-from ..objects import Key, typed_key
 from .catalog import Table, Tables
 from .quoting import quote_name, quote_text
 

@@ -6,7 +6,7 @@ import tracemalloc
 from asgi_hauth import Group, Principal
 from asgi_hauth.cache.bounded import BoundedMap
 from asgi_hauth.cache.memory import Memory
-from asgi_hauth.facts import Facts
+from asgi_hauth.core.facts import Facts
 
 from .waiting import LONG_LEASE, is_cached, warm
 

@@ -11,7 +11,7 @@ from redis.asyncio import Redis
 
 from asgi_hauth.cache import shared
 from asgi_hauth.cache.memory import Invalidation
-from asgi_hauth.facts import Facts
+from asgi_hauth.core.facts import Facts
 from asgi_hauth.postgres.installation import Installation
 
 from .waiting import (

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from datetime import datetime
 
+from ...core.objects import entity_of
+from ...core.records import Grant, Page
 from ...errors import Denied, NotFound
 from ...model import ADMINISTER, ANY, GRANT, ROOT, Model
-from ...objects import entity_of
-from ...records import Grant, Page
 from .. import operations
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context

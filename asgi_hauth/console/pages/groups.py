@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...subjects import Group
+from ...core.subjects import Group
 from .. import operations
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context

@@ -5,10 +5,10 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Final, NamedTuple
 
+from ...core.objects import entity_of
+from ...core.records import Node
 from ...errors import Denied, InvalidInput, NotFound
 from ...model import ROOT, Model
-from ...objects import entity_of
-from ...records import Node
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context
 from ..rendering import url

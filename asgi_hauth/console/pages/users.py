@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Final
 
-from ...records import Grant
-from ...subjects import Everyone, Group, user_id
+from ...core.records import Grant
+from ...core.subjects import Everyone, Group, user_id
 from .. import operations
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context

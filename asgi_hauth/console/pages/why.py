@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...records import Node
+from ...core.records import Node
 from .. import operations
 from ..fields import Fields
 from ..page import Context

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Final, Literal, TypeVar
 
-from .errors import InvalidInput, shown
+from ..errors import InvalidInput, shown
 from .subjects import Everyone, Group, describe
 
 T = TypeVar("T")

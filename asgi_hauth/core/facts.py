@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
-from .errors import InvalidInput, unknown
-from .model import ADMINISTER, ROOT, Model, covers
+from ..errors import InvalidInput, unknown
+from ..model import ADMINISTER, ROOT, Model, covers
 
 NO_GROUPS: Final[frozenset[str]] = frozenset()
 

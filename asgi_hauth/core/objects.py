@@ -6,8 +6,8 @@ import re
 from typing import Final, TypeAlias
 from uuid import UUID
 
-from .errors import InvalidInput, shown
-from .model import ROOT, Model
+from ..errors import InvalidInput, shown
+from ..model import ROOT, Model
 from .subjects import storable
 
 Key: TypeAlias = int | str | UUID

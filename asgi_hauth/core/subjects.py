@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Final, TypeAlias
 from uuid import UUID
 
-from .errors import InvalidInput, shown
+from ..errors import InvalidInput, shown
 
 # A subject, a role and an object share one index entry, which PostgreSQL caps at 2,704 bytes.
 MAX_ID_BYTES: Final = 1024
