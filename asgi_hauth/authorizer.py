@@ -10,12 +10,12 @@ from typing import Any, Final, Self
 import asyncpg
 from aiocache.base import BaseCache
 
+from .admin.management import Management
 from .core import clock
 from .core.objects import Key, Object
 from .core.records import Finding, Page, Status, batch_of, page_of, page_size
 from .core.subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
-from .management import Management
 from .model import BUILT_IN, ROOT, Model, sql_name
 from .postgres import diagnosis, installation
 from .postgres.database import Source

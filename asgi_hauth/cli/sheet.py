@@ -12,10 +12,10 @@ from functools import lru_cache
 from operator import itemgetter
 from typing import TypeAlias
 
+from ..admin.management import MAX_GRANTS_AT_ONCE
 from ..core.records import Grant
 from ..core.subjects import EVERYONE, Everyone, Group
 from ..errors import InvalidInput, shown, unknown
-from ..management import MAX_GRANTS_AT_ONCE
 from .cells import from_cell, to_cell
 from .moments import Calendar
 from .output import type_and_name

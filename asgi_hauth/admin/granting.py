@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from .core.subjects import USER_PREFIX, Principal
+from ..core.subjects import USER_PREFIX, Principal
+from ..errors import Denied, HAuthError, InvalidInput, NotFound, shown, unknown
+from ..model import ROOT
+from ..postgres.store import GrantKey, Store, StoredGrant
 from .delegation import Authority, lock_authority, unbacked
-from .errors import Denied, HAuthError, InvalidInput, NotFound, shown, unknown
-from .model import ROOT
-from .postgres.store import GrantKey, Store, StoredGrant
 
 CHUNK = 5000
 

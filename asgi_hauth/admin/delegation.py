@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 
-from .core.facts import Roles
-from .core.objects import entity_of
-from .core.subjects import Principal, tags_of
-from .errors import Denied, InvalidInput
-from .model import ADMINISTER, ANY, GRANT, ROOT, Model, covers
-from .postgres.store import Memberships, Store, StoredGrant
+from ..core.facts import Roles
+from ..core.objects import entity_of
+from ..core.subjects import Principal, tags_of
+from ..errors import Denied, InvalidInput
+from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, covers
+from ..postgres.store import Memberships, Store, StoredGrant
 
 FOR_GOOD = datetime.max.replace(tzinfo=UTC)
 

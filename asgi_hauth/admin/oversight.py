@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 
-from .core.facts import path_of
-from .core.objects import Key, Object, entity_of
-from .core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
-from .core.subjects import (
+from ..core.facts import path_of
+from ..core.objects import Key, Object, entity_of
+from ..core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
+from ..core.subjects import (
     GROUP_PREFIX,
     Group,
     Principal,
@@ -24,13 +24,13 @@ from .core.subjects import (
     user_id,
     valid_name,
 )
+from ..errors import Denied, InvalidInput, NotFound, shown, unknown
+from ..model import GRANT, ROOT, Model, role_name
+from ..postgres.lookup import Scope
+from ..postgres.store import Store, StoredGrant
+from ..runtime import Runtime, Runtimes
 from .delegation import FOR_GOOD, chains, read_authority, unbacked
-from .errors import Denied, InvalidInput, NotFound, shown, unknown
 from .granting import aware
-from .model import GRANT, ROOT, Model, role_name
-from .postgres.lookup import Scope
-from .postgres.store import Store, StoredGrant
-from .runtime import Runtime, Runtimes
 
 _SCAN = 1000  # grants examined at a time when looking for unbacked ones
 

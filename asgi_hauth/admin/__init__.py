@@ -1,0 +1,1 @@
+"""Reading and changing access, and the rules of delegation."""
