@@ -15,6 +15,7 @@ from .core import clock
 from .core.objects import Key, Object
 from .core.records import Finding, Page, Status, batch_of, page_of, page_size
 from .core.subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
+from .engine.runtime import Runtime, Runtimes, Settings
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .model import BUILT_IN, ROOT, Model, sql_name
 from .postgres import diagnosis, installation
@@ -23,7 +24,6 @@ from .postgres.lookup import Scope
 from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.subtrees import Bind, Column
-from .runtime import Runtime, Runtimes, Settings
 from .warm import WarmChecks
 
 INSTALL_SECONDS: Final = 600.0

@@ -8,8 +8,8 @@ from typing import Any
 from .core.clock import now
 from .core.objects import Object
 from .core.subjects import Principal, User
+from .engine.runtime import Latest
 from .model import ROOT
-from .runtime import Latest
 
 # Deeper than this, or round a loop, and the general walk takes over.
 _STEPS = (None,) * 32

@@ -5,8 +5,8 @@ import random
 
 import pytest
 
-from asgi_hauth.cache.holders import HolderCache, gather_holders
 from asgi_hauth.core.facts import Holder
+from asgi_hauth.engine.subject_cache import HolderCache, gather_holders
 
 GROUPS = ["everyone", *(f"group:{number}" for number in range(6))]
 

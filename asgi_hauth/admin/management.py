@@ -9,10 +9,10 @@ from typing import Any, Final, TypeVar
 from ..core.objects import Object
 from ..core.records import Grant, batch_of
 from ..core.subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
+from ..engine.runtime import Runtime
 from ..errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from ..model import ROOT, role_name
 from ..postgres.store import Store
-from ..runtime import Runtime
 from . import granting
 from .delegation import chains, has_administrator, lock_authority, require_fresh_reads
 from .granting import Wanted, aware

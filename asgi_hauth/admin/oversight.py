@@ -24,11 +24,11 @@ from ..core.subjects import (
     user_id,
     valid_name,
 )
+from ..engine.runtime import Runtime, Runtimes
 from ..errors import Denied, InvalidInput, NotFound, shown, unknown
 from ..model import GRANT, ROOT, Model, role_name
 from ..postgres.lookup import Scope
 from ..postgres.store import Store, StoredGrant
-from ..runtime import Runtime, Runtimes
 from .delegation import FOR_GOOD, chains, read_authority, unbacked
 from .granting import aware
 

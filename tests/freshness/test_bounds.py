@@ -4,9 +4,9 @@ import random
 import tracemalloc
 
 from asgi_hauth import Group, Principal
-from asgi_hauth.cache.bounded import BoundedMap
-from asgi_hauth.cache.memory import Memory
 from asgi_hauth.core.facts import Facts
+from asgi_hauth.engine.bounded import BoundedMap
+from asgi_hauth.engine.local_cache import Memory
 
 from .waiting import LONG_LEASE, is_cached, warm
 

@@ -9,9 +9,9 @@ from aiocache import RedisCache, SimpleMemoryCache
 from aiocache.serializers import PickleSerializer
 from redis.asyncio import Redis
 
-from asgi_hauth.cache import shared
-from asgi_hauth.cache.memory import Invalidation
 from asgi_hauth.core.facts import Facts
+from asgi_hauth.engine import shared_cache as shared
+from asgi_hauth.engine.local_cache import Invalidation
 from asgi_hauth.postgres.installation import Installation
 
 from .waiting import (

@@ -19,7 +19,7 @@ from ..core.facts import Facts, path_of
 from ..core.objects import entity_of
 from ..model import ROOT
 from ..postgres.installation import Installation
-from .memory import EVERYTHING, Invalidation
+from .local_cache import EVERYTHING, Invalidation
 
 logger = logging.getLogger("asgi_hauth.cache")
 

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from .cache.fetcher import Fetcher
-from .cache.holders import gather_holders
-from .cache.memory import Memory
-from .core.clock import now
-from .core.facts import Holder, Roles, path_of
-from .core.objects import entity_of
-from .core.subjects import Principal, tags_of
-from .model import ROOT
-from .postgres.lookup import Scope
+from ..core.clock import now
+from ..core.facts import Holder, Roles, path_of
+from ..core.objects import entity_of
+from ..core.subjects import Principal, tags_of
+from ..model import ROOT
+from ..postgres.lookup import Scope
+from .fetcher import Fetcher
+from .local_cache import Memory
+from .subject_cache import gather_holders
 
 
 @dataclass(slots=True)

@@ -12,8 +12,8 @@ from ..core.facts import Facts, Holder
 from ..errors import Unavailable
 from ..postgres.database import CLOSED, TIMED_OUT, Database
 from ..postgres.lookup import Lookup, Scope
-from .memory import EVERYTHING, Memory
-from .shared import SharedParents
+from .local_cache import EVERYTHING, Memory
+from .shared_cache import SharedParents
 
 MAX_IN_FLIGHT = 4
 MAX_ASKERS = 32  # in one query: few enough that the server works on one while we read another

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from ..core.facts import Facts, Roles
-from .holders import HolderCache
-from .parents import ParentCache
+from .parent_cache import ParentCache
+from .subject_cache import HolderCache
 
 # Python 3.12 never frees an interned string, so there the cache would outgrow its bound.
 _one_copy = str if sys.version_info[:2] == (3, 12) else sys.intern

@@ -13,8 +13,8 @@ from ..postgres.database import Database
 from ..postgres.installation import Installation
 from ..postgres.statements import Statements
 from ..postgres.workers import Listener
-from .memory import EVERYTHING, Invalidation, Memory
-from .shared import SharedParents
+from .local_cache import EVERYTHING, Invalidation, Memory
+from .shared_cache import SharedParents
 
 logger = logging.getLogger("asgi_hauth.lease")
 

@@ -13,26 +13,26 @@ from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from .cache.barrier import wait_for_workers
-from .cache.fetcher import Fetcher
-from .cache.lease import Lease
-from .cache.memory import Memory
-from .cache.shared import SharedParents
-from .core import clock
-from .core.objects import Key, key_text, split_object, typed_key
-from .core.records import Status
-from .core.subjects import Principal
-from .errors import InvalidInput, Unavailable, shown
-from .model import ROOT, Model
-from .postgres.catalog import Tables
-from .postgres.database import TIMED_OUT, Connection, Database, Source, driver_connection
-from .postgres.installation import Installation, verify
-from .postgres.listings import Listings
-from .postgres.lookup import Lookup, Scope
-from .postgres.statements import Statements
-from .postgres.store import Store
-from .postgres.workers import Register
+from ..core import clock
+from ..core.objects import Key, key_text, split_object, typed_key
+from ..core.records import Status
+from ..core.subjects import Principal
+from ..errors import InvalidInput, Unavailable, shown
+from ..model import ROOT, Model
+from ..postgres.catalog import Tables
+from ..postgres.database import TIMED_OUT, Connection, Database, Source, driver_connection
+from ..postgres.installation import Installation, verify
+from ..postgres.listings import Listings
+from ..postgres.lookup import Lookup, Scope
+from ..postgres.statements import Statements
+from ..postgres.store import Store
+from ..postgres.workers import Register
+from .barrier import wait_for_workers
+from .fetcher import Fetcher
+from .lease import Lease
+from .local_cache import Memory
 from .resolver import Resolver, View
+from .shared_cache import SharedParents
 
 logger = logging.getLogger("asgi_hauth")
 
