@@ -18,9 +18,9 @@ from .core.subjects import Everyone, Group, Principal, User, as_principal, subje
 from .engine.runtime import Runtime, Runtimes, Settings
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .model import BUILT_IN, ROOT, Model, sql_name
-from .postgres import diagnosis, installation
-from .postgres.database import Source
+from .postgres.drivers.asyncpg import Source
 from .postgres.lookup import Scope
+from .postgres.schema import diagnosis, installation
 from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.subtrees import Bind, Column

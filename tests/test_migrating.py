@@ -9,8 +9,8 @@ import pytest
 
 from asgi_hauth import Authorizer, Entity, Model
 from asgi_hauth.demo.postgres import EmbeddedPostgres
-from asgi_hauth.postgres.catalog import read_tables
 from asgi_hauth.postgres.lookup import Lookup, Scope
+from asgi_hauth.postgres.schema.catalog import read_tables
 from asgi_hauth.postgres.statements import Statements
 
 from .company import ENTITIES, MODEL, ROLES, TABLES

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import click
 
-from ..postgres.discovery import discover
+from ..postgres.schema.discovery import discover
 from .failure import Failure
 from .output import inert
 from .proposal import Draft, Proposal, propose, table_name

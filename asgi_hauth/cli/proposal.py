@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ..model import MAX_NAME_BYTES, ROOT
-from ..postgres.discovery import ForeignKey, FoundTable
+from ..postgres.schema.discovery import ForeignKey, FoundTable
 
 _BOOKKEEPING = re.compile(r"alembic_version|.*migrations?|flyway_schema_history|django_(session|admin_log)")
 # Who made or owns a row is no container for it: a grant on that person would reach the row.

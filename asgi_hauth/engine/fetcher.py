@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from ..core import clock
 from ..core.facts import Facts, Holder
 from ..errors import Unavailable
-from ..postgres.database import CLOSED, TIMED_OUT, Database
+from ..postgres.drivers.asyncpg import CLOSED, TIMED_OUT, Database
 from ..postgres.lookup import Lookup, Scope
 from .local_cache import EVERYTHING, Memory
 from .shared_cache import SharedParents

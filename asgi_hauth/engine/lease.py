@@ -9,8 +9,8 @@ import random
 from collections.abc import Awaitable, Callable
 
 from ..core import clock
-from ..postgres.database import Database
-from ..postgres.installation import Installation
+from ..postgres.drivers.asyncpg import Database
+from ..postgres.schema.installation import Installation
 from ..postgres.statements import Statements
 from ..postgres.workers import Listener
 from .local_cache import EVERYTHING, Invalidation, Memory

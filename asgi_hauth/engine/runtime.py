@@ -19,11 +19,11 @@ from ..core.records import Status
 from ..core.subjects import Principal
 from ..errors import InvalidInput, Unavailable, shown
 from ..model import ROOT, Model
-from ..postgres.catalog import Tables
-from ..postgres.database import TIMED_OUT, Connection, Database, Source, driver_connection
-from ..postgres.installation import Installation, verify
+from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source, driver_connection
 from ..postgres.listings import Listings
 from ..postgres.lookup import Lookup, Scope
+from ..postgres.schema.catalog import Tables
+from ..postgres.schema.installation import Installation, verify
 from ..postgres.statements import Statements
 from ..postgres.store import Store
 from ..postgres.workers import Register

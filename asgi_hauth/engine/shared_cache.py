@@ -18,7 +18,7 @@ from ..core import clock
 from ..core.facts import Facts, path_of
 from ..core.objects import entity_of
 from ..model import ROOT
-from ..postgres.installation import Installation
+from ..postgres.schema.installation import Installation
 from .local_cache import EVERYTHING, Invalidation
 
 logger = logging.getLogger("asgi_hauth.cache")

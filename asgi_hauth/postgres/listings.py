@@ -11,9 +11,9 @@ from ..core.objects import Key, typed_key
 from ..core.records import Change, Node
 from ..core.subjects import GROUP_PREFIX, Group, group_of, subject_of
 from ..model import ROOT, Model
-from .catalog import Table, Tables
-from .database import Database
+from .drivers.asyncpg import Database
 from .quoting import Arguments
+from .schema.catalog import Table, Tables
 from .statements import GRANT_COLUMNS, Statements
 from .store import StoredGrant, stored_grant
 from .subtrees import Bind, Column, Subtrees, child_of, column_of

@@ -13,10 +13,10 @@ from ..core.facts import Facts, Holder, Roles
 from ..core.objects import entity_of
 from ..errors import NotInstalled, Unavailable
 from ..model import ROOT, Model
-from .catalog import Table, Tables
-from .database import INSTALL_HINT, Connection
-from .installation import STANDBY
+from .drivers.asyncpg import INSTALL_HINT, Connection
 from .quoting import quote_name, quote_text
+from .schema.catalog import Table, Tables
+from .schema.installation import STANDBY
 from .statements import Statements
 
 MAX_CACHED_GRANTS = 100_000  # of one subject

@@ -19,14 +19,14 @@ GRANT_COLUMNS = (
 
 @cache
 def _named_queries() -> dict[str, str]:
-    text = files(__package__).joinpath("queries.sql").read_text("utf-8")
+    text = files(__package__).joinpath("sql", "queries.sql").read_text("utf-8")
     _, *parts = re.split(r"^-- name: (\w+)\n", text, flags=re.MULTILINE)
     return dict(zip(parts[::2], parts[1::2], strict=True))
 
 
 @cache
 def migrations() -> dict[int, str]:
-    found = files(__package__).joinpath("migrations").iterdir()
+    found = files(__package__).joinpath("sql", "migrations").iterdir()
     return dict(sorted((int(f.name[:4]), f.read_text("utf-8")) for f in found if f.name.endswith(".sql")))
 
 

@@ -10,7 +10,7 @@ from ..core.facts import Roles, path_of
 from ..core.records import Grant
 from ..core.subjects import EVERYONE_TAG, USER_PREFIX, subject_of
 from ..model import ROOT, Model
-from .database import Connection
+from .drivers.asyncpg import Connection
 from .lookup import Lookup
 from .statements import Statements
 

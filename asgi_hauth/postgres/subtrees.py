@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 from ..core.objects import Key, typed_key
 from ..model import ROOT, Model
-from .catalog import Table, Tables
 from .quoting import quote_name, quote_text
+from .schema.catalog import Table, Tables
 
 Bind: TypeAlias = Callable[[object, str], str]  # a value and its SQL type, to a placeholder
 Column: TypeAlias = Callable[[str], str]  # a column's name, to a reference to it

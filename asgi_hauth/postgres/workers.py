@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import asyncpg
 
 from ..errors import HAuthError
-from .database import FAILURES, Connection, Database, connect
+from .drivers.asyncpg import FAILURES, Connection, Database, connect
 from .statements import Statements
 
 LISTENER_NAME = "hauth listener"

@@ -7,7 +7,7 @@ import time
 import asyncpg
 
 from asgi_hauth import Group
-from asgi_hauth.postgres.database import POOL_SIZE
+from asgi_hauth.postgres.drivers.asyncpg import POOL_SIZE
 from tests.reference import Reference
 
 from . import peers

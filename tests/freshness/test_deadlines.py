@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from asgi_hauth import Unavailable
-from asgi_hauth.postgres import database
+from asgi_hauth.postgres.drivers import asyncpg as database
 
 from .waiting import KEEPER, LONG_LEASE, RECEIVES, SHORT_LEASE, backends, logged, promptly, until, warm
 from .web import GUARDED

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from asgi_hauth import Group, Principal
-from asgi_hauth.postgres import database
+from asgi_hauth.postgres.drivers import asyncpg as database
 
 from .waiting import KEEPER, LONG_LEASE, MOVE_AWAY, RECEIVES, promptly, until, warm
 

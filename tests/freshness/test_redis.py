@@ -12,7 +12,7 @@ from redis.asyncio import Redis
 from asgi_hauth.core.facts import Facts
 from asgi_hauth.engine import shared_cache as shared
 from asgi_hauth.engine.local_cache import Invalidation
-from asgi_hauth.postgres.installation import Installation
+from asgi_hauth.postgres.schema.installation import Installation
 
 from .waiting import (
     LONG_LEASE,

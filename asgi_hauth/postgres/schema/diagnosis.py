@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import asyncio
 
-from ..core.records import Finding
-from ..errors import ConfigurationError
-from ..model import Model
+from ...core.records import Finding
+from ...errors import ConfigurationError
+from ...model import Model
+from ..drivers.asyncpg import FAILURES, INSTALL_HINT, Connection, Database
+from ..statements import Statements, migrations
+from ..workers import Listener
 from . import drift, integrity
 from .catalog import read_tables
-from .database import FAILURES, INSTALL_HINT, Connection, Database
-from .statements import Statements, migrations
-from .workers import Listener
 
 SCAN_SECONDS = 600.0
 _LONGEST_NOTIFICATION_SECONDS = 2.0

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
-from ..core.objects import INTEGER_BITS
-from ..errors import ConfigurationError, unknown
-from ..model import Entity, Model
-from .database import Connection
-from .quoting import quote_name, quote_table
+from ...core.objects import INTEGER_BITS
+from ...errors import ConfigurationError, unknown
+from ...model import Entity, Model
+from ..drivers.asyncpg import Connection
+from ..quoting import quote_name, quote_table
 
 KEY_TYPES = {
     "smallint": "smallint",

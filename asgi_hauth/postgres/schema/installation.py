@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import asyncpg
 
-from ..errors import ConfigurationError, NotInstalled
-from ..model import Model
+from ...errors import ConfigurationError, NotInstalled
+from ...model import Model
+from ..drivers.asyncpg import INSTALL_HINT, Connection
+from ..quoting import quote_name, quote_table, quote_text, quote_texts
+from ..statements import Statements, migrations
 from .catalog import Tables, read_tables
-from .database import INSTALL_HINT, Connection
-from .quoting import quote_name, quote_table, quote_text, quote_texts
-from .statements import Statements, migrations
 
 logger = logging.getLogger("asgi_hauth.install")
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from ..drivers.asyncpg import Connection, Database
 from .catalog import KEY_TYPES, widened
-from .database import Connection, Database
 
 TIMEOUT_SECONDS = 60.0
 

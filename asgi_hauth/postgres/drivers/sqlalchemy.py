@@ -5,8 +5,8 @@ from __future__ import annotations
 import asyncpg
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession, async_scoped_session
 
-from ..errors import InvalidInput, shown
-from .database import Connection
+from ...errors import InvalidInput, shown
+from .asyncpg import Connection
 
 
 async def joined_connection(connection: object) -> Connection:

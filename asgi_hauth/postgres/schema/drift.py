@@ -6,13 +6,13 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from ..core.records import Finding
-from ..model import ROOT, Model
+from ...core.records import Finding
+from ...model import ROOT, Model
+from ..drivers.asyncpg import INSTALL_HINT, Connection
+from ..quoting import quote_name
+from ..statements import Statements
 from .catalog import Table, Tables
-from .database import INSTALL_HINT, Connection
 from .installation import OWN_TRIGGERS
-from .quoting import quote_name
-from .statements import Statements
 
 _PRUNE_HINT = (
     "Once no running version of the application needs it, run `hauth install --prune`. "

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import asyncpg
 
-from ..errors import ConfigurationError, HAuthError, InvalidInput, NotInstalled, Unavailable, shown
+from ...errors import ConfigurationError, HAuthError, InvalidInput, NotInstalled, Unavailable, shown
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]

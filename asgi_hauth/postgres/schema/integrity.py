@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from ..core.records import Finding
-from ..errors import shown
-from ..model import Model
+from ...core.records import Finding
+from ...errors import shown
+from ...model import Model
+from ..drivers.asyncpg import Connection
+from ..quoting import quote_name, quote_text
+from ..statements import Statements
 from .catalog import Table, Tables
-from .database import Connection
-from .quoting import quote_name, quote_text
-from .statements import Statements
 
 EXAMPLES = 5
 

@@ -1,0 +1,1 @@
+"""Installing our schema, and comparing it and the model with the catalog."""
