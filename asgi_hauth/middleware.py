@@ -11,19 +11,19 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from .core.objects import Object
 from .core.subjects import User
 from .errors import ConfigurationError, Denied, Unavailable, shown
-from .guarding.endpoints import Found
-from .guarding.gate import Gate, lacking
-from .guarding.identity import Identify
-from .guarding.lifespan import Lifespan
-from .guarding.policy import Finding, Policy
-from .guarding.refusals import Answers, OnDenied, logger, refusal_in, unreadable
-from .guarding.rules import Rule, Rules, parse_rules
-from .guarding.streams import Watch
-from .guarding.visit import VISIT, Visit, scope_of, visit_in
-from .routing.detect import framework_module, hear_hidden_errors
-from .routing.opaque import OpaqueReader
-from .routing.site import Site, litestar_around, locate
-from .routing.wrappers import Gatekeeper
+from .http.enforcer import Gate, lacking
+from .http.frameworks.opaque import OpaqueReader
+from .http.frameworks.registry import framework_module, hear_hidden_errors
+from .http.frameworks.wrappers import Gatekeeper
+from .http.guards.endpoints import Found
+from .http.guards.policy import Finding, Policy
+from .http.guards.rules import Rule, Rules, parse_rules
+from .http.identity import Identify
+from .http.lifespan import Lifespan
+from .http.placement import Site, litestar_around, locate
+from .http.refusals import Answers, OnDenied, logger, refusal_in, unreadable
+from .http.request import VISIT, Visit, scope_of, visit_in
+from .http.streams import Watch
 
 if TYPE_CHECKING:
     from .authorizer import Authorizer

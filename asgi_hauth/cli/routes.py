@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 import click
 
-from ..routing.report import RouteRecord, route_report
+from ..http.report import RouteRecord, route_report
 from .failure import NO, Failure
 from .loading import load, users_code
 from .output import count, inert, json_wanted, print_json, print_table, say

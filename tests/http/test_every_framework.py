@@ -109,7 +109,7 @@ async def test_a_socket_is_refused_before_accept_and_closed_when_access_is_lost(
 
 @pytest.mark.parametrize("setup", SETUPS)
 async def test_an_event_stream_ends_when_access_is_lost(setup, authz, temp, monkeypatch):
-    monkeypatch.setattr("asgi_hauth.guarding.streams.GRACE_SECONDS", 0.05)
+    monkeypatch.setattr("asgi_hauth.http.streams.GRACE_SECONDS", 0.05)
     app, _ = build(setup, authz)
     stream = Connection(app, scope_for("http", "/events/1", temp, method="GET"))
     await stream.until(lambda message: message.get("body"))

@@ -7,7 +7,7 @@ from litestar.middleware import AbstractAuthenticationMiddleware, Authentication
 from litestar.types import Receive, Scope, Send
 
 from asgi_hauth import HAuthMiddleware, authenticated, public, requires
-from asgi_hauth.routing.report import route_report
+from asgi_hauth.http.report import route_report
 
 from .client import (
     ADMIN,

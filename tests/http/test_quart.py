@@ -2,7 +2,7 @@ from quart import Blueprint, Quart, request, session
 from quart.views import MethodView, View
 
 from asgi_hauth import HAuthMiddleware, authenticated, public, requires
-from asgi_hauth.routing.report import route_report
+from asgi_hauth.http.report import route_report
 
 from .client import (
     ADMIN,

@@ -10,7 +10,7 @@ from asgi_hauth import (
     HAuthMiddleware,
     public,
 )
-from asgi_hauth.routing.report import route_report
+from asgi_hauth.http.report import route_report
 
 from .client import guarded, identify
 from .pages import VIEW, any_path, page
@@ -51,7 +51,7 @@ def test_no_other_framework_is_imported_for_a_starlette_app():
 import sys
 from starlette.applications import Starlette
 from asgi_hauth import Authorizer, HAuthMiddleware, Model
-from asgi_hauth.routing.report import route_report
+from asgi_hauth.http.report import route_report
 route_report(HAuthMiddleware(Starlette(), Authorizer(Model(), "postgresql:///none")))
 print(*{"fastapi", "litestar", "quart", "django", "pydantic"} & set(sys.modules))
 """

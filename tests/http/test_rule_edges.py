@@ -6,7 +6,7 @@ from starlette.convertors import CONVERTOR_TYPES, Convertor
 from starlette.routing import Mount, Route, Router
 
 from asgi_hauth import authenticated, public
-from asgi_hauth.guarding.templates import param_text
+from asgi_hauth.http.guards.templates import param_text
 
 from .client import ADMIN, ANYONE, KEEPERS, PREFLIGHT, SOUTH, USERS, allowed, guarded, started, status
 from .pages import ADMINISTER, VIEW, one_route, page

@@ -20,7 +20,7 @@ from .pages import VIEW, one_route
 
 @pytest.fixture
 def short_grace(monkeypatch):
-    monkeypatch.setattr("asgi_hauth.guarding.streams.GRACE_SECONDS", 0.01)
+    monkeypatch.setattr("asgi_hauth.http.streams.GRACE_SECONDS", 0.01)
 
 
 async def test_an_idle_socket_is_closed_when_what_authorize_checked_is_lost(authz, temp, short_grace):

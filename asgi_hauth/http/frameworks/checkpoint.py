@@ -8,9 +8,9 @@ from starlette.datastructures import Headers
 from starlette.routing import Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ..guarding.endpoints import Found, Trail
-from ..guarding.refusals import refusal_in, unreadable
-from ..guarding.visit import VISIT, Visit
+from ..guards.endpoints import Found, Trail
+from ..refusals import refusal_in, unreadable
+from ..request import VISIT, Visit
 from .wrappers import unwrap
 
 

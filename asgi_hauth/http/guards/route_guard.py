@@ -9,10 +9,10 @@ from itertools import combinations
 from typing import Any, Final, NamedTuple
 from uuid import UUID
 
-from ..annotations import Annotation, Requires, authenticated, public, while_allowed
-from ..core.objects import Object
-from ..errors import Denied, InvalidInput, shown
-from ..model import ADMINISTER, ROOT, Model
+from ...annotations import Annotation, Requires, authenticated, public, while_allowed
+from ...core.objects import Object
+from ...errors import Denied, InvalidInput, shown
+from ...model import ADMINISTER, ROOT, Model
 from .endpoints import Converter, Endpoint
 from .rules import Rule
 from .templates import Template, spelled

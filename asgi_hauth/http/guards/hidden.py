@@ -11,10 +11,10 @@ from itertools import islice
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
-from ..annotations import marks_on
+from ...annotations import marks_on
+from .bytecode import first_argument, uses_in
 from .endpoints import Endpoint, Hidden
 from .marks import class_layers, closed_over, handler_layers, methods_of, name_of, unwrapped, without_public
-from .uses import first_argument, uses_in
 
 _MAX_VALUES = 1000
 _MAX_MEMBERS = 200

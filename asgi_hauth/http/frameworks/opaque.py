@@ -7,10 +7,10 @@ from typing import Any
 
 from starlette.types import Scope
 
-from ..guarding.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
-from ..guarding.hidden import hidden_behind
-from ..guarding.marks import name_of
-from ..guarding.readings import below_root
+from ..guards.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
+from ..guards.hidden import hidden_behind
+from ..guards.marks import name_of
+from ..guards.spellings import below_root
 from .wrappers import app_layers
 
 

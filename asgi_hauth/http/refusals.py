@@ -15,7 +15,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..errors import ConfigurationError, Denied, Unavailable, shown
-from .policy import Misconfigured
+from .guards.policy import Misconfigured
 
 logger: Final = logging.getLogger("asgi_hauth.http")
 

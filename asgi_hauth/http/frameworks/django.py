@@ -17,17 +17,17 @@ from django.urls.resolvers import RegexPattern, RoutePattern
 from django.views import View
 from starlette.types import Scope
 
-from ..annotations import marks_on
-from ..errors import Denied, Unavailable
-from ..guarding.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
-from ..guarding.hidden import hidden_behind
-from ..guarding.marks import handler_layers, name_of, own_marks
-from ..guarding.policy import Policy
-from ..guarding.refusals import refusal_in, status_of
-from ..guarding.templates import param_text
-from ..guarding.views import ClassView
-from ..guarding.visit import VISIT, visits_in
-from .regexes import Reading, read_regex
+from ...annotations import marks_on
+from ...errors import Denied, Unavailable
+from ..guards.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
+from ..guards.hidden import hidden_behind
+from ..guards.marks import handler_layers, name_of, own_marks
+from ..guards.policy import Policy
+from ..guards.regexes import Reading, read_regex
+from ..guards.templates import param_text
+from ..guards.views import ClassView
+from ..refusals import refusal_in, status_of
+from ..request import VISIT, visits_in
 
 _PARAM = re.compile(r"<(?:[^>:]+:)?([^>]+)>")
 _KINDS: dict[type, str] = {IntConverter: "int", UUIDConverter: "uuid"}

@@ -6,12 +6,12 @@ import re
 from dataclasses import dataclass
 
 from ..errors import ConfigurationError
-from ..guarding.marks import name_of
-from ..guarding.plans import RULE_PARAM
-from ..guarding.policy import Finding
-from ..guarding.templates import Template
 from ..middleware import HAuthMiddleware
-from .detect import own_middleware
+from .frameworks.registry import own_middleware
+from .guards.marks import name_of
+from .guards.policy import Finding
+from .guards.route_guard import RULE_PARAM
+from .guards.templates import Template
 
 _ID = re.compile(r"(?:.*_)?(?:id|pk|uuid)")
 

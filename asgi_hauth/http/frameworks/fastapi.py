@@ -16,12 +16,12 @@ from typing import Any, Final
 from starlette.routing import Match, Router
 from starlette.types import Scope
 
-from ..annotations import Requires, flattened_routers, marks_on
-from ..guarding.endpoints import ANYTHING, Converter, Endpoint
-from ..guarding.hidden import add_dependencies
-from ..guarding.index import ANY_SHAPE
-from ..guarding.marks import without_public
-from ..guarding.policy import Policy
+from ...annotations import Requires, flattened_routers, marks_on
+from ..guards.endpoints import ANYTHING, Converter, Endpoint
+from ..guards.hidden import add_dependencies
+from ..guards.index import ANY_SHAPE
+from ..guards.marks import without_public
+from ..guards.policy import Policy
 from .places import Entry, Fallback, Place
 
 TARGET: Final = "asgi_hauth.target"

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, TypeVar
 from ..core.subjects import User
 from ..errors import Denied, InvalidInput, Unavailable, shown
 from ..model import ROOT
-from .endpoints import Reader
+from .guards.endpoints import Reader
+from .guards.policy import Policy
+from .guards.route_guard import Demand
 from .identity import Identify
-from .plans import Demand
-from .policy import Policy
 from .refusals import Answers
 
 if TYPE_CHECKING:

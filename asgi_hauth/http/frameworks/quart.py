@@ -12,16 +12,16 @@ from starlette.types import Scope
 from werkzeug.exceptions import HTTPException
 from werkzeug.routing import IntegerConverter, UUIDConverter
 
-from ..annotations import marks_on
-from ..errors import Denied, Unavailable
-from ..guarding.endpoints import WEBSOCKET, Endpoint, Found, Reader, Trail
-from ..guarding.hidden import hidden_behind
-from ..guarding.marks import class_layers, handler_layers, method_marks, name_of, own_marks, without_public
-from ..guarding.policy import Policy
-from ..guarding.refusals import refusal_in, status_of
-from ..guarding.templates import param_text
-from ..guarding.views import ClassView
-from ..guarding.visit import VISIT, visits_in
+from ...annotations import marks_on
+from ...errors import Denied, Unavailable
+from ..guards.endpoints import WEBSOCKET, Endpoint, Found, Reader, Trail
+from ..guards.hidden import hidden_behind
+from ..guards.marks import class_layers, handler_layers, method_marks, name_of, own_marks, without_public
+from ..guards.policy import Policy
+from ..guards.templates import param_text
+from ..guards.views import ClassView
+from ..refusals import refusal_in, status_of
+from ..request import VISIT, visits_in
 from .wrappers import Gatekeeper, unwrap
 
 _PARAM = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")

@@ -10,7 +10,7 @@ from itertools import filterfalse
 from types import FunctionType
 from typing import Any
 
-from ..annotations import Annotation, authenticated, marked_classes, marks_on, public, stamps_on
+from ...annotations import Annotation, authenticated, marked_classes, marks_on, public, stamps_on
 from .endpoints import Layer
 
 _MAX_WRAPPERS = 100

@@ -18,14 +18,14 @@ from litestar.utils import normalize_path
 from litestar.utils.sync import AsyncCallable
 from starlette.types import Scope
 
-from ..annotations import marks_on, stamps_on
-from ..errors import ConfigurationError
-from ..guarding.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Found, Layer, Reader, Trail
-from ..guarding.hidden import add_dependencies, hidden_behind
-from ..guarding.marks import handler_layers, marked_methods, name_of, without_public
-from ..guarding.readings import below_root
-from ..guarding.visit import visits_in
-from .detect import own_middleware, unseen_annotation
+from ...annotations import marks_on, stamps_on
+from ...errors import ConfigurationError
+from ..guards.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Found, Layer, Reader, Trail
+from ..guards.hidden import add_dependencies, hidden_behind
+from ..guards.marks import handler_layers, marked_methods, name_of, without_public
+from ..guards.spellings import below_root
+from ..request import visits_in
+from .registry import own_middleware, unseen_annotation
 from .wrappers import Gatekeeper, unwrap
 
 _KINDS: dict[type, str] = {int: ":int", UUID: ":uuid", Path: ":path"}

@@ -6,11 +6,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
-from ..annotations import Annotation, public, while_allowed
-from ..errors import ConfigurationError, Denied, shown, unknown
+from ...annotations import Annotation, public, while_allowed
+from ...errors import ConfigurationError, Denied, shown, unknown
 from .endpoints import WEBSOCKET, Layer
 from .index import PathIndex, Shape
-from .readings import folded
+from .spellings import folded
 from .templates import LOOSE, STRICT, Template
 
 Rules: TypeAlias = Mapping[str, Annotation | Sequence[Annotation]]

@@ -6,11 +6,11 @@ import inspect
 from collections.abc import Iterable
 from dataclasses import replace
 
-from ..annotations import authenticated
+from ...annotations import authenticated
+from .bytecode import first_argument, uses_in
 from .endpoints import OTHER_METHOD, Endpoint, Hidden
 from .hidden import behind, hidden_behind
 from .marks import class_layers, definitions, marked_methods, method_marks, name_of, unwrapped, without_public
-from .uses import first_argument, uses_in
 
 
 class ClassView:

@@ -14,11 +14,11 @@ from starlette.types import Message, Receive, Scope, Send
 
 from ..core.subjects import User, user_id
 from ..errors import ConfigurationError, Denied, shown
-from .endpoints import Found, Trail
-from .gate import Gate, lacking
+from .enforcer import Gate, lacking
+from .guards.endpoints import Found, Trail
+from .guards.policy import Misconfigured
+from .guards.route_guard import Demand
 from .identity import as_user
-from .plans import Demand
-from .policy import Misconfigured
 from .refusals import NoUser, Refusal, Rejected, close_message, log_refusal, refusal_in
 
 VISIT: Final = "asgi_hauth.visit"

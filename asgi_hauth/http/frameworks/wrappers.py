@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.middleware.cors import CORSMiddleware
 
-from ..guarding.endpoints import Layer
-from ..guarding.marks import handler_layers
+from ..guards.endpoints import Layer
+from ..guards.marks import handler_layers
 
 _MAX_WRAPPERS = 100
 # Modules whose middleware passes requests on to the app, and runs no handler of its own.

@@ -14,20 +14,20 @@ from starlette.endpoints import HTTPEndpoint, WebSocketEndpoint
 from starlette.routing import Host, Match, Mount, Route, Router, WebSocketRoute
 from starlette.types import Scope
 
-from ..annotations import marks_on, public
-from ..errors import ConfigurationError
-from ..guarding.endpoints import ANYTHING, WEBSOCKET, Endpoint, Found, Reader, Trail
-from ..guarding.hidden import hidden_behind
-from ..guarding.index import ANY_SHAPE, PathIndex, Shape
-from ..guarding.marks import class_layers, handler_layers, marked_methods, name_of, own_marks, unwrapped
-from ..guarding.policy import Policy
-from ..guarding.readings import below_root
-from ..guarding.templates import Template
-from ..guarding.views import ClassView
+from ...annotations import marks_on, public
+from ...errors import ConfigurationError
+from ..guards.endpoints import ANYTHING, WEBSOCKET, Endpoint, Found, Reader, Trail
+from ..guards.hidden import hidden_behind
+from ..guards.index import ANY_SHAPE, PathIndex, Shape
+from ..guards.marks import class_layers, handler_layers, marked_methods, name_of, own_marks, unwrapped
+from ..guards.policy import Policy
+from ..guards.spellings import below_root
+from ..guards.templates import Template
+from ..guards.views import ClassView
 from . import fastapi
 from .checkpoint import install_checkpoint
-from .detect import own_middleware, unseen_annotation
 from .places import Entry, Fallback, Place, has_stock_matching, template_of
+from .registry import own_middleware, unseen_annotation
 from .wrappers import Gatekeeper, app_layers, unwrap
 
 _FULL, _NONE = Match.FULL, Match.NONE

@@ -9,9 +9,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope
 
 from ..core.subjects import User
 from ..errors import Denied, Unavailable
-from .plans import Demand
+from .guards.route_guard import Demand
 from .refusals import Refusal, close_message
-from .visit import Visit
+from .request import Visit
 
 RECHECK_SECONDS: Final = 0.25
 # How long a handler has to react to the disconnect before it is cancelled.

@@ -12,13 +12,13 @@ from starlette.types import ASGIApp, Scope
 
 from ..annotations import marks_on
 from ..errors import ConfigurationError
-from ..guarding.endpoints import Reader
-from ..guarding.marks import name_of
-from ..guarding.visit import visits_in
-from .checkpoint import Checkpoint
-from .detect import framework_module, reader_for, unseen_annotation
-from .opaque import OpaqueReader
-from .wrappers import Stack, unwrap
+from .frameworks.checkpoint import Checkpoint
+from .frameworks.opaque import OpaqueReader
+from .frameworks.registry import framework_module, reader_for, unseen_annotation
+from .frameworks.wrappers import Stack, unwrap
+from .guards.endpoints import Reader
+from .guards.marks import name_of
+from .request import visits_in
 
 
 class Site(NamedTuple):

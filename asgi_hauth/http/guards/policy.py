@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from starlette.types import Scope
 
-from ..errors import ConfigurationError, Denied
-from ..model import Model
+from ...errors import ConfigurationError, Denied
+from ...model import Model
 from .endpoints import ANYTHING, OTHER_METHOD, WEBSOCKET, Endpoint, Found, method_names, method_of
-from .plans import UNGUARDED, Demand, Plan
-from .readings import is_ambiguous
+from .route_guard import UNGUARDED, Demand, Plan
 from .rules import Match, Rule, RuleList
+from .spellings import is_ambiguous
 from .templates import Template
 
 

@@ -12,11 +12,11 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Host, Match, Mount, Route, WebSocketRoute, compile_path
 from starlette.types import Scope
 
-from ..annotations import marks_on
-from ..guarding.endpoints import ANYTHING, Endpoint, Layer
-from ..guarding.index import Shape
-from ..guarding.marks import class_layers
-from ..guarding.templates import param_text
+from ...annotations import marks_on
+from ..guards.endpoints import ANYTHING, Endpoint, Layer
+from ..guards.index import Shape
+from ..guards.marks import class_layers
+from ..guards.templates import param_text
 
 _KINDS: dict[type, str] = {IntegerConvertor: "int", UUIDConvertor: "uuid"}
 _STOCK_MODULES = ("starlette.routing", "fastapi.routing")

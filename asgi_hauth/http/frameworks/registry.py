@@ -10,11 +10,11 @@ from collections.abc import Collection, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
-from ..annotations import Requires, authenticated
-from ..errors import ConfigurationError
-from ..guarding.endpoints import Reader
-from ..guarding.marks import closed_over
-from ..guarding.uses import names_in
+from ...annotations import Requires, authenticated
+from ...errors import ConfigurationError
+from ..guards.bytecode import names_in
+from ..guards.endpoints import Reader
+from ..guards.marks import closed_over
 from .wrappers import Gatekeeper, framework_of, unwrap
 
 _SEARCH_DEPTH = 4

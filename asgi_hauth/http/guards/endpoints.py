@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import Scope
 
-from ..annotations import Annotation
+from ...annotations import Annotation
 
 if TYPE_CHECKING:
-    from .plans import Plan
     from .policy import Policy
+    from .route_guard import Plan
 
 # Not a token, so that no HTTP request can send it as its method.
 WEBSOCKET: Final = "(websocket)"
