@@ -13,8 +13,8 @@ from asgi_hauth.postgres.lookup import Lookup, Scope
 from asgi_hauth.postgres.schema.catalog import read_tables
 from asgi_hauth.postgres.statements import Statements
 
-from .company import ENTITIES, MODEL, ROLES, TABLES
-from .databases import connected, dsn_for
+from ..company import ENTITIES, MODEL, ROLES, TABLES
+from ..databases import connected, dsn_for
 
 
 async def assert_guarded(authz, db, table="warehouses", key="id", parent="branch_id"):

@@ -4,7 +4,7 @@ from quart.views import MethodView, View
 from asgi_hauth import HAuthMiddleware, authenticated, public, requires
 from asgi_hauth.http.report import route_report
 
-from .client import (
+from ..client import (
     ADMIN,
     ANYONE,
     KEEPERS,
@@ -17,7 +17,7 @@ from .client import (
     startup_error,
     status,
 )
-from .pages import ADMINISTER, VIEW, Rewrite
+from ..pages import ADMINISTER, VIEW, Rewrite
 
 
 def view(*marks):

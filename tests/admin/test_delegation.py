@@ -5,7 +5,7 @@ import pytest
 
 from asgi_hauth import EVERYONE, Denied, Group, InvalidInput, NotFound, Principal
 
-from .databases import blocked
+from ..databases import blocked
 
 KEEPER = "warehouse-keeper"
 DAY = timedelta(days=1)

@@ -4,7 +4,7 @@ import pytest
 
 from asgi_hauth import ConfigurationError, Conflict, Entity, Model, NotInstalled
 
-from .company import ENTITIES, ROLES, TABLES
+from ..company import ENTITIES, ROLES, TABLES
 
 SHELVES = """
 CREATE TABLE shelves (id int PRIMARY KEY, warehouse_id int);

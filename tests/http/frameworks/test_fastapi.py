@@ -10,7 +10,7 @@ from starlette.routing import Match
 
 from asgi_hauth import HAuthMiddleware, authenticated, public, requires, user_of
 
-from .client import (
+from ..client import (
     ADMIN,
     ANYONE,
     KEEPERS,
@@ -25,7 +25,7 @@ from .client import (
     startup_error,
     status,
 )
-from .pages import ADMINISTER, VIEW, page
+from ..pages import ADMINISTER, VIEW, page
 
 SKU = requires("sku", "view")
 HAS_TREE = hasattr(APIRouter(), "_routes_version")

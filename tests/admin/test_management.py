@@ -8,8 +8,8 @@ import pytest
 
 from asgi_hauth import EVERYONE, Conflict, Group, InvalidGrants, InvalidInput, Principal
 
-from .company import ROLES
-from .databases import blocked
+from ..company import ROLES
+from ..databases import blocked
 
 TOMORROW = datetime.now(UTC) + timedelta(days=1)
 A, B, C = map(Group, "abc")

@@ -18,8 +18,8 @@ from starlette.routing import Mount, Router
 
 from asgi_hauth import authenticated, authorize, public, requires
 
-from .apps import django_with, urlconf
-from .client import (
+from ..apps import django_with, urlconf
+from ..client import (
     ADMIN,
     ANYONE,
     KEEPERS,
@@ -32,9 +32,9 @@ from .client import (
     startup_error,
     status,
 )
-from .pages import ADMINISTER, VIEW
+from ..pages import ADMINISTER, VIEW
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 
 
 def view(*marks):

@@ -6,8 +6,8 @@ import re
 
 import pytest
 
-from .apps import PLAIN, SETUPS, build
-from .client import (
+from ..apps import PLAIN, SETUPS, build
+from ..client import (
     ANYONE,
     KEEPERS,
     NORTH,
@@ -20,7 +20,7 @@ from .client import (
     socket,
     started,
 )
-from .world import NORTH_TICKET, SOUTH_TICKET
+from ..world import NORTH_TICKET, SOUTH_TICKET
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 WITH_SOCKETS = [setup for setup in SETUPS if not setup.startswith("django")]

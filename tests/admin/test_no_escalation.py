@@ -9,8 +9,8 @@ import pytest
 
 from asgi_hauth import EVERYONE, Denied, Group, Principal
 
-from .company import ENTITIES, MODEL
-from .reference import Reference
+from ..company import ENTITIES, MODEL
+from ..reference import Reference
 
 PARENTS = {
     **dict.fromkeys(["branch:4", "branch:5"], "root"),

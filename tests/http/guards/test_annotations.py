@@ -9,9 +9,9 @@ from starlette.routing import Mount, Route, Router, WebSocketRoute
 
 from asgi_hauth import ConfigurationError, authenticated, public, requires, while_allowed
 
-from .client import ADMIN, ANYONE, KEEPERS, SOUTH, USERS, allowed, guarded, socket, startup_error, status
-from .pages import ADMINISTER, VIEW, one_route, page
-from .world import SOUTH_TICKET
+from ..client import ADMIN, ANYONE, KEEPERS, SOUTH, USERS, allowed, guarded, socket, startup_error, status
+from ..pages import ADMINISTER, VIEW, one_route, page
+from ..world import SOUTH_TICKET
 
 CREATE = requires("warehouse", "create")
 BRANCH = requires("branch", "view")

@@ -13,8 +13,8 @@ from starlette.staticfiles import StaticFiles
 
 from asgi_hauth import HAuthMiddleware, authenticated, public, requires
 
-from .apps import hidden
-from .client import (
+from ..apps import hidden
+from ..client import (
     ADMIN,
     ANYONE,
     KEEPERS,
@@ -29,7 +29,7 @@ from .client import (
     startup_error,
     status,
 )
-from .pages import ADMINISTER, VIEW, Rewrite, any_path, one_route, page
+from ..pages import ADMINISTER, VIEW, Rewrite, any_path, one_route, page
 
 
 def ours(authz, **options):

@@ -42,7 +42,7 @@ async def nothing_left(writer, db):
 async def test_authorizer_used_before_a_fork_works_in_both_processes(writer, dsn):
     done = await asyncio.to_thread(
         subprocess.run,
-        [sys.executable, "-m", "tests.freshness.forking"],
+        [sys.executable, "-m", "tests.engine.forking"],
         input=dsn,
         cwd=Path(__file__).parents[2],
         capture_output=True,

@@ -8,8 +8,8 @@ from starlette.routing import Mount, Route, Router
 from asgi_hauth import authenticated, public
 from asgi_hauth.http.guards.templates import param_text
 
-from .client import ADMIN, ANYONE, KEEPERS, PREFLIGHT, SOUTH, USERS, allowed, guarded, started, status
-from .pages import ADMINISTER, VIEW, one_route, page
+from ..client import ADMIN, ANYONE, KEEPERS, PREFLIGHT, SOUTH, USERS, allowed, guarded, started, status
+from ..pages import ADMINISTER, VIEW, one_route, page
 
 
 @pytest.mark.parametrize("key", ["/w/{warehouse_id}/{rest:path}", "/w/{id}/compare/2"])

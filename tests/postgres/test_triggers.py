@@ -6,7 +6,7 @@ import pytest
 
 from asgi_hauth import Group, NotFound
 
-from .databases import blocked
+from ..databases import blocked
 
 REMOVALS = [
     "DELETE FROM warehouses WHERE id = 1",

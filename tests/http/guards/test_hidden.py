@@ -12,8 +12,8 @@ from starlette.routing import Mount, Route, request_response
 
 from asgi_hauth import authenticated, public, while_allowed
 
-from .client import ADMIN, ANYONE, KEEPERS, USERS, allowed, guarded, started, startup_error
-from .pages import ADMINISTER, VIEW, one_route, page
+from ..client import ADMIN, ANYONE, KEEPERS, USERS, allowed, guarded, started, startup_error
+from ..pages import ADMINISTER, VIEW, one_route, page
 
 
 def serve(authz, *routes, **options):

@@ -9,7 +9,7 @@ from litestar.types import Receive, Scope, Send
 from asgi_hauth import HAuthMiddleware, authenticated, public, requires
 from asgi_hauth.http.report import route_report
 
-from .client import (
+from ..client import (
     ADMIN,
     ANYONE,
     KEEPERS,
@@ -25,7 +25,7 @@ from .client import (
     startup_error,
     status,
 )
-from .pages import ADMINISTER, VIEW, Rewrite, any_path
+from ..pages import ADMINISTER, VIEW, Rewrite, any_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

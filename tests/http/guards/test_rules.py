@@ -3,9 +3,9 @@ import pytest
 from asgi_hauth import authenticated, public, requires, while_allowed
 from asgi_hauth.http.report import route_report
 
-from .client import ADMIN, ANYONE, KEEPERS, NORTH, SOUTH, USERS, allowed, guarded, socket, startup_error
-from .pages import ADMINISTER, VIEW, any_path, one_route
-from .world import NORTH_TICKET
+from ..client import ADMIN, ANYONE, KEEPERS, NORTH, SOUTH, USERS, allowed, guarded, socket, startup_error
+from ..pages import ADMINISTER, VIEW, any_path, one_route
+from ..world import NORTH_TICKET
 
 SKU = requires("sku", "view")
 
