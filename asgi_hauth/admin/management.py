@@ -12,7 +12,7 @@ from ..core.subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, u
 from ..engine.runtime import Runtime
 from ..errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from ..model import ROOT, role_name
-from ..postgres.store import Store
+from ..postgres.store import GrantKey, Store
 from . import granting
 from .delegation import chains, has_administrator, lock_authority, require_fresh_reads
 from .granting import Wanted, aware
@@ -242,7 +242,9 @@ class Management(Oversight):
 
 
 def _wanted(runtime: Runtime, subject: object, role: object, obj: object, expires: object = None) -> Wanted:
-    return Wanted((tag_of(subject), role_name(role), runtime.well_formed(obj)), aware(expires, "expires"))
+    return Wanted(
+        GrantKey(tag_of(subject), role_name(role), runtime.well_formed(obj)), aware(expires, "expires")
+    )
 
 
 def _member_tag(member: object) -> str:

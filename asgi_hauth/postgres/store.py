@@ -14,13 +14,36 @@ from .drivers.asyncpg import Connection
 from .lookup import Lookup
 from .statements import Statements
 
-GrantKey: TypeAlias = tuple[str, str, str]  # subject, role, object
 Memberships: TypeAlias = dict[str, list[str]]  # member to the groups that it is directly in
 
 _PAST_ALL_USERS = "user;"
 
 
+class GrantKey(NamedTuple):
+    """What identifies a grant, spelled as it is stored."""
+
+    subject: str
+    role: str
+    object: str
+
+
+class Moment(NamedTuple):
+    """The server's time, and whether the transaction reads from a snapshot taken earlier."""
+
+    now: datetime
+    on_old_snapshot: bool
+
+
+class StoredRole(NamedTuple):
+    """A row of the roles table."""
+
+    fixed: bool
+    actions: list[str]
+
+
 class StoredGrant(NamedTuple):
+    """A row of the grants table."""
+
     id: int
     subject: str
     role: str
@@ -33,10 +56,13 @@ class StoredGrant(NamedTuple):
 
     @property
     def key(self) -> GrantKey:
-        return self.subject, self.role, self.object
+        return GrantKey(self.subject, self.role, self.object)
 
     def record(self) -> Grant:
-        return Grant(self.id, subject_of(self.subject), *self[2:8])
+        subject = subject_of(self.subject)
+        return Grant(
+            self.id, subject, self.role, self.object, self.expires, self.author, self.created, self.expired
+        )
 
 
 def stored_grant(row: Any) -> StoredGrant:
@@ -44,6 +70,8 @@ def stored_grant(row: Any) -> StoredGrant:
 
 
 class Store:
+    """The reads and writes of one transaction, made in the name of one actor."""
+
     def __init__(
         self, connection: Connection, sql: Statements, model: Model, lookup: Lookup, actor: str | None = None
     ) -> None:
@@ -53,10 +81,9 @@ class Store:
         self._lookup = lookup
         self._actor = actor
 
-    async def moment(self) -> tuple[datetime, bool]:
-        """The server's time, and whether this transaction reads from a snapshot taken earlier."""
-        [(now, on_old_snapshot)] = await self._fetch("moment")
-        return now, on_old_snapshot
+    async def moment(self) -> Moment:
+        [row] = await self._fetch("moment")
+        return Moment(*row)
 
     async def rehearse(self, work: Callable[[], Awaitable[object]]) -> None:
         """Does the work and undoes it. An insert is the one way to notice a row newer than the snapshot."""
@@ -86,10 +113,8 @@ class Store:
         """Those of the roles that exist. They cannot change until we commit."""
         return Roles(self.model, await self._fetch("share_roles", list(names)))
 
-    async def lock_role(self, name: str) -> tuple[bool, list[str]] | None:
-        """Whether the role is fixed, and its actions."""
-        rows = await self._fetch("lock_role", name)
-        return (rows[0][0], rows[0][1]) if rows else None
+    async def lock_role(self, name: str) -> StoredRole | None:
+        return next((StoredRole(*row) for row in await self._fetch("lock_role", name)), None)
 
     async def insert_role(self, name: str, actions: list[str]) -> bool:
         return bool(await self._fetch("insert_role", self._actor, name, actions))
@@ -101,7 +126,7 @@ class Store:
         await self._fetch("delete_role", self._actor, name)
 
     async def grant_ids_of_role(self, name: str) -> list[int]:
-        return [row[0] for row in await self._fetch("grants_of_role", name)]
+        return [row["id"] for row in await self._fetch("grants_of_role", name)]
 
     async def insert_grants(
         self, wanted: Mapping[GrantKey, datetime | None], lineage: Sequence[str] = ()
@@ -109,7 +134,7 @@ class Store:
         """Returns those that were not there already."""
         await self._fetch("insert_anchors", list({obj for _, _, obj in wanted}))
         columns = [*zip(*wanted, strict=True), list(wanted.values())]
-        return {tuple(row) for row in await self._fetch("insert_grants", self._actor, lineage, *columns)}
+        return {GrantKey(*row) for row in await self._fetch("insert_grants", self._actor, lineage, *columns)}
 
     async def renew_grants(self, expiries: Mapping[int, datetime | None], lineage: Sequence[str]) -> None:
         if expiries:
@@ -158,12 +183,12 @@ class Store:
     async def users_allowed(self, path: list[str], roles: Iterable[str], after: str, limit: int) -> list[str]:
         span = USER_PREFIX + after, _PAST_ALL_USERS
         rows = await self._fetch("subjects_allowed", path, list(roles), False, *span, limit)
-        return [row[0].removeprefix(USER_PREFIX) for row in rows]
+        return [row["subject"].removeprefix(USER_PREFIX) for row in rows]
 
     async def others_allowed(self, path: list[str], roles: Iterable[str]) -> list[str]:
         """The allowed subjects that are not users."""
         rows = await self._fetch("subjects_allowed", path, list(roles), False, "", USER_PREFIX, None)
-        return [row[0] for row in rows]
+        return [row["subject"] for row in rows]
 
     async def anyone_holds_for_good(self, roles: Iterable[str], vouched: Collection[str]) -> bool:
         """Whether a user, or a `vouched` group, has one of the roles on root with no expiry."""
