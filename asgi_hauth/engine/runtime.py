@@ -19,7 +19,8 @@ from ..core.records import Status
 from ..core.subjects import Principal
 from ..errors import InvalidInput, Unavailable, shown
 from ..model import ROOT, Model
-from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source, driver_connection
+from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source
+from ..postgres.drivers.joining import driver_connection
 from ..postgres.listings import Listings
 from ..postgres.lookup import Lookup, Scope
 from ..postgres.schema.catalog import Tables

@@ -18,10 +18,14 @@ GRANT_COLUMNS = (
 
 
 @cache
-def _named_queries() -> dict[str, str]:
-    text = files(__package__).joinpath("sql", "queries.sql").read_text("utf-8")
-    _, *parts = re.split(r"^-- name: (\w+)\n", text, flags=re.MULTILINE)
-    return dict(zip(parts[::2], parts[1::2], strict=True))
+def named_queries() -> dict[str, str]:
+    """Those of every file in `sql/`, not yet bound to a schema."""
+    queries: dict[str, str] = {}
+    for file in files(__package__).joinpath("sql").iterdir():
+        if file.name.endswith(".sql"):
+            _, *parts = re.split(r"^-- name: (\w+)\n", file.read_text("utf-8"), flags=re.MULTILINE)
+            queries.update(zip(parts[::2], parts[1::2], strict=True))
+    return queries
 
 
 @cache
@@ -31,6 +35,8 @@ def migrations() -> dict[int, str]:
 
 
 class Statements:
+    """The named queries, bound to one schema."""
+
     def __init__(self, schema: str) -> None:
         # Narrower than PostgreSQL's rule, because the name also goes inside function bodies.
         if not re.fullmatch(r"[\w-]+", sql_name(schema, "a schema's name")):
@@ -38,10 +44,10 @@ class Statements:
         self.name = schema
         self.schema = quote_name(schema)
         self.channel = f"hauth1_{hashlib.sha256(schema.encode()).hexdigest()[:12]}"
-        self._queries = {name: self.bind(text).strip() for name, text in _named_queries().items()}
+        self._queries = {name: self.bind(text).strip() for name, text in named_queries().items()}
 
     def bind(self, text: str) -> str:
-        text = text.replace("@record_revocations@", _named_queries()["record_revocations"])
+        text = text.replace("@record_revocations@", named_queries()["record_revocations"])
         text = text.replace("@grant_columns@", GRANT_COLUMNS).replace("@channel@", self.channel)
         return text.replace("@schema@", self.schema)
 

@@ -18,11 +18,15 @@ LISTENER_NAME = "hauth listener"
 
 
 class TriggersChanged(Exception):
+    """A worker can no longer be sure that it hears of every change."""
+
     def __str__(self) -> str:
         return "our triggers or their tables were altered, so changes may have gone unannounced"
 
 
 class Registration(NamedTuple):
+    """A row of the register of workers."""
+
     id: str
     lease: float
     beat: int
@@ -39,10 +43,11 @@ class Register:
     async def raise_barrier(self) -> tuple[int, list[Registration]]:
         """Sends a numbered marker behind all that is committed. Returns it, and who must see it."""
         rows = await self._fetch("raise_barrier")
-        return (rows[0][0] if rows else 0), [Registration(*row[1:]) for row in rows]
+        barrier = next((row["n"] for row in rows), 0)
+        return barrier, [Registration(row["id"], row["lease"], row["beat"]) for row in rows]
 
     async def behind(self, barrier: int, timeout: float) -> set[str]:
-        return {row[0] for row in await self._fetch("workers_behind", barrier, timeout=timeout)}
+        return {row["id"] for row in await self._fetch("workers_behind", barrier, timeout=timeout)}
 
     async def remove_if_silent(self, workers: Sequence[Registration], patience: float) -> None:
         """Spares those that have renewed. Past `patience`, it goes on in the background."""
@@ -104,10 +109,7 @@ class Listener:
     ) -> int:
         """Returns the last transaction that changed the tree before we could hear of it."""
         connection = self._connection
-        # Only heartbeats need to be durable, and they say so themselves.
-        await connection.execute(
-            "SET default_transaction_isolation = 'read committed'; SET synchronous_commit = off"
-        )
+        await connection.execute(self._sql["listener_settings"])
         await connection.execute(self._sql["limit_silence"], str(round(longest_silence * 1000)))
         connection.add_termination_listener(lambda _: on_close())
         [(barriers,)] = await self._run("barrier_channel")

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import asyncpg
 
-from ...errors import ConfigurationError, HAuthError, InvalidInput, NotInstalled, Unavailable, shown
+from ...errors import ConfigurationError, HAuthError, NotInstalled, Unavailable, shown
+from ..statements import named_queries
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
@@ -84,11 +85,12 @@ class Database:
         return task
 
     async def acquire(self) -> tuple[Pool, Connection]:
-        spare, self._spare = self._spare, None
-        if spare and _is_open(spare[1]):
-            return spare
-        if spare:
-            self.spawn(self._return(*spare))
+        if self._spare:
+            pool, connection = self._spare
+            self._spare = None
+            if is_open(connection):
+                return pool, connection
+            self.spawn(self._return(pool, connection))
         self._acquiring += 1
         try:
             pool = self._own or await self._pool()
@@ -103,7 +105,8 @@ class Database:
 
     def give_back(self, pool: Pool, connection: Connection) -> None:
         """Does not wait: the application's pool resets the session, which can hang."""
-        if not self.owns_pool or self._spare or self._acquiring or self._closed:
+        may_keep = self.owns_pool and not self._closed
+        if not may_keep or self._spare or self._acquiring:
             self.spawn(self._return(pool, connection))
             return
         self._spare = pool, connection
@@ -252,7 +255,7 @@ class Database:
             await pool.release(connection, timeout=CLEAN_UP_SECONDS)  # type: ignore[arg-type]
 
 
-def _is_open(connection: Connection) -> bool:
+def is_open(connection: Connection) -> bool:
     try:
         return not connection.is_closed()
     except asyncpg.InterfaceError:  # its pool has taken it back
@@ -263,7 +266,7 @@ async def _open_pool(dsn: str) -> Pool:
     probe = await connect(dsn)
     try:
         # A pooler reports a made-up process id, and may not keep prepared statements.
-        direct = await probe.fetchval("SELECT pg_backend_pid()") == probe.get_server_pid()
+        direct = await probe.fetchval(named_queries()["backend_pid"]) == probe.get_server_pid()
         await probe.close()
     finally:
         probe.terminate()
@@ -302,19 +305,3 @@ async def _undo(connection: Connection, undo: str) -> None:
             connection.terminate()
         if not isinstance(error, FAILURES):
             raise
-
-
-async def driver_connection(connection: object) -> Connection:
-    """The asyncpg connection behind what was passed as `connection=`."""
-    if isinstance(connection, asyncpg.Connection):
-        if not _is_open(connection):
-            raise InvalidInput("connection= is closed, or has gone back to its pool. Pass an open one.")
-        return connection
-    if any(base.__module__.startswith("sqlalchemy.") for base in type(connection).__mro__):
-        from .sqlalchemy import joined_connection
-
-        return await joined_connection(connection)
-    raise InvalidInput(
-        "connection= takes an asyncpg connection, or SQLAlchemy's AsyncSession or AsyncConnection, "
-        f"not {shown(connection)}."
-    )

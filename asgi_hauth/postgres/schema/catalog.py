@@ -11,6 +11,7 @@ from ...errors import ConfigurationError, unknown
 from ...model import Entity, Model
 from ..drivers.asyncpg import Connection
 from ..quoting import quote_name, quote_table
+from ..statements import named_queries
 
 KEY_TYPES = {
     "smallint": "smallint",
@@ -22,25 +23,10 @@ KEY_TYPES = {
 }
 _NOT_TABLES = {"p": "partitioned", "v": "a view", "m": "a materialized view", "f": "a foreign table"}
 
-_COLUMNS = """
-SELECT wanted.name, c.oid, n.nspname::text, c.relname::text, c.relkind::text,
-       EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)),
-       a.attname::text,
-       format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, NULL),
-       coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true),
-       EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid
-               AND i.indisunique AND i.indimmediate AND i.indnkeyatts = 1 AND i.indpred IS NULL),
-       EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid),
-       (SELECT oid FROM pg_collation WHERE oid = a.attcollation AND collname <> 'default')
-FROM unnest($1::text[]) AS wanted (name)
-JOIN pg_class c ON c.oid = to_regclass(wanted.name)
-JOIN pg_namespace n ON n.oid = c.relnamespace
-JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
-JOIN pg_type t ON t.oid = a.atttypid
-"""
-
 
 class Column(NamedTuple):
+    """A column of an entity's table, as the catalog has it."""
+
     type: str
     exact: bool  # equal only when the bytes are
     unique: bool
@@ -64,6 +50,13 @@ class Table:
         """A type that holds the key and any foreign key to it."""
         return widened(self.key_type)
 
+    def is_installed_as(self, row: Any) -> bool:
+        """Whether a row of `installed_entities`, if any, names this table and key."""
+        return row is not None and (row["relation"], row["key_column"]) == (self.oid, self.entity.key)
+
+    def unwatched_parents(self, row: Any) -> set[str]:
+        return set(self.entity.parent.values()) - set(row["watched"])
+
     def unindexed_parents(self) -> list[str]:
         return [column for column in self.entity.parent.values() if not self.columns[column].indexed]
 
@@ -74,8 +67,8 @@ Tables: TypeAlias = Mapping[str, Table]
 async def read_tables(connection: Connection, model: Model) -> Tables:
     """Raises with every mismatch at once."""
     rows: dict[str, list[Any]] = {quote_table(entity.table): [] for entity in model.entities.values()}
-    for row in await connection.fetch(_COLUMNS, list(rows)):
-        rows[row[0]].append(row)
+    for row in await connection.fetch(named_queries()["entity_columns"], list(rows)):
+        rows[row["wanted"]].append(row)
     tables, problems = {}, []
     for name, entity in model.entities.items():
         try:
@@ -114,13 +107,14 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
             f"table {entity.table!r} does not exist. Names are exact and case-sensitive; "
             "create the table, or correct table=."
         )
-    _, oid, schema, name, kind, inherits = rows[0][:6]
+    first, *_ = rows
+    name, kind, inherits = first["relname"], first["relkind"], first["inherits"]
     if kind != "r" or inherits:
         what = _NOT_TABLES.get(kind, "part of a partitioned or inherited table" if inherits else "no table")
         raise ConfigurationError(
             f"{entity.table!r} is {what}, so rows can leave it unseen by triggers. Use a plain table."
         )
-    columns = {row[6]: Column(*row[7:]) for row in rows}
+    columns = {row["attname"]: Column(*(row[field] for field in Column._fields)) for row in rows}
     links = [entity.key, *entity.parent.values()]
     for column in [*links, entity.label or entity.key]:
         if column not in columns:
@@ -142,4 +136,5 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
             f"key {entity.key!r} is not unique in {entity.table!r}. Give that column alone a primary key "
             "or unique constraint that is not deferrable, or name another with key=."
         )
-    return Table(entity, oid, name, f"{quote_name(schema)}.{quote_name(name)}", KEY_TYPES[key.type], columns)
+    qualified = f"{quote_name(first['nspname'])}.{quote_name(name)}"
+    return Table(entity, first["oid"], name, qualified, KEY_TYPES[key.type], columns)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import asyncio
 
 from ...core.records import Finding
-from ...errors import ConfigurationError
+from ...errors import ConfigurationError, NotInstalled
 from ...model import Model
 from ..drivers.asyncpg import FAILURES, INSTALL_HINT, Connection, Database
-from ..statements import Statements, migrations
+from ..statements import Statements
 from ..workers import Listener
 from . import drift, integrity
 from .catalog import read_tables
+from .installation import installed_entities, read_secret
 
 SCAN_SECONDS = 600.0
 _LONGEST_NOTIFICATION_SECONDS = 2.0
@@ -26,7 +27,7 @@ async def diagnose(
         async with connection.transaction(isolation="repeatable_read", readonly=True):
             return await _examine(connection, sql, model)
 
-    if await database.run(lambda connection: connection.fetchval("SELECT pg_is_in_recovery()")):
+    if await database.run(lambda connection: connection.fetchval(sql["is_standby"])):
         return [Finding("error", "standby", "The database is a hot standby.", "Connect to the primary.")]
     findings = await database.run(examine, timeout=SCAN_SECONDS)
     findings += await _notifications(database, sql, listen_dsn)
@@ -43,26 +44,20 @@ async def _examine(connection: Connection, sql: Statements, model: Model) -> lis
     findings += integrity.indexes(tables)
     findings += await integrity.dangling_parents(connection, readable)
     findings += await integrity.loops(connection, model, readable)
-    if missing := await _not_installed(connection, sql):
-        return [Finding("error", "installation", missing, INSTALL_HINT), *findings]
+    try:
+        await read_secret(connection, sql)
+    except NotInstalled as error:
+        problem = str(error).removesuffix(f" {INSTALL_HINT}")
+        return [Finding("error", "installation", problem, INSTALL_HINT), *findings]
     findings += await drift.entities(connection, sql, tables)
     findings += await drift.roles(connection, sql, model)
     findings += await drift.own_triggers(connection, sql)
     # Under another table or key, stored ids say nothing about these rows.
-    installed = {row[0]: row[1:3] for row in await connection.fetch(sql["installed_entities"])}
+    installed = await installed_entities(connection, sql)
     for name, table in readable.items():
-        if installed.get(name) == (table.oid, table.entity.key):
+        if table.is_installed_as(installed.get(name)):
             findings += await integrity.orphaned_grants(connection, sql, table)
     return findings
-
-
-async def _not_installed(connection: Connection, sql: Statements) -> str | None:
-    if not await connection.fetchval("SELECT to_regclass($1) IS NOT NULL", f"{sql.schema}.live_triggers"):
-        return f"asgi_hauth is not installed in schema {sql.name!r}."
-    [(_, version)] = await connection.fetch(sql["installation"])
-    return (
-        f"Schema {sql.name!r} was installed by an older asgi_hauth." if version < max(migrations()) else None
-    )
 
 
 async def _notifications(database: Database, sql: Statements, listen_dsn: str | None) -> list[Finding]:

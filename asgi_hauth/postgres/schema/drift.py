@@ -10,9 +10,9 @@ from ...core.records import Finding
 from ...model import ROOT, Model
 from ..drivers.asyncpg import INSTALL_HINT, Connection
 from ..quoting import quote_name
-from ..statements import Statements
+from ..statements import Statements, named_queries
 from .catalog import Table, Tables
-from .installation import OWN_TRIGGERS
+from .installation import OWN_TRIGGERS, installed_entities
 
 _PRUNE_HINT = (
     "Once no running version of the application needs it, run `hauth install --prune`. "
@@ -21,15 +21,9 @@ _PRUNE_HINT = (
 _EVENTS = ("moved", "deleted", "truncated")
 _FIRES, _ALWAYS_FIRES = ("O", "A"), "A"
 
-_ENTITIES = """
-SELECT name, number, relation::oid, key_column, watched, parents::text, actions FROM @schema@.entities
-"""
-_ROLES = "SELECT name, fixed, actions FROM @schema@.roles ORDER BY name"
-_TRIGGERS = "SELECT tgname::text, tgenabled::text FROM pg_trigger WHERE tgrelid = to_regclass($1)"
-
 
 async def entities(connection: Connection, sql: Statements, tables: Tables) -> list[Finding]:
-    installed = {row["name"]: row for row in await connection.fetch(sql.bind(_ENTITIES))}
+    installed = await installed_entities(connection, sql)
     findings = [
         Finding("warning", "model", f"Entity {name!r} is installed, but is not in the model.", _PRUNE_HINT)
         for name in sorted(installed.keys() - {ROOT, *tables})
@@ -38,7 +32,7 @@ async def entities(connection: Connection, sql: Statements, tables: Tables) -> l
         row = installed.get(name)
         if row is None:
             findings.append(Finding("error", "model", f"Entity {name!r} is not installed.", INSTALL_HINT))
-        elif (row["relation"], row["key_column"]) != (table.oid, table.entity.key):
+        elif not table.is_installed_as(row):
             problem = f"Entity {name!r} was installed on another table or key, or its table was made again."
             fix = "Run `hauth install --adopt` to keep its grants, or `hauth install --prune` to drop them."
             findings.append(Finding("error", "model", problem, fix))
@@ -50,7 +44,7 @@ async def entities(connection: Connection, sql: Statements, tables: Tables) -> l
 
 
 async def roles(connection: Connection, sql: Statements, model: Model) -> list[Finding]:
-    rows = await connection.fetch(sql.bind(_ROLES))
+    rows = sorted(await connection.fetch(sql["roles"]), key=lambda row: row["name"])
     fixed = {name: frozenset(actions) for name, is_fixed, actions in rows if is_fixed}
     findings = []
     for name, actions in model.roles.items():
@@ -89,7 +83,7 @@ async def own_triggers(connection: Connection, sql: Statements) -> list[Finding]
 def _differences(table: Table, row: Any) -> Iterator[Finding]:
     entity, parents = table.entity, json.loads(row["parents"])
     about = f"Entity {entity.name!r}"
-    if unwatched := set(entity.parent.values()) - set(row["watched"]):
+    if unwatched := table.unwatched_parents(row):
         problem = f"{about} has parent column {_listed(unwatched)}, which the triggers do not watch."
         yield Finding("error", "model", problem, INSTALL_HINT)
     elif entity.parent.items() - parents.items():
@@ -118,7 +112,8 @@ def _entity_triggers(table: Table, expected: list[str], states: dict[str, str]) 
 
 
 async def _trigger_states(connection: Connection, table: str) -> dict[str, str]:
-    return {row[0]: row[1] for row in await connection.fetch(_TRIGGERS, table)}
+    rows = await connection.fetch(named_queries()["table_triggers"], table)
+    return {row["tgname"]: row["tgenabled"] for row in rows}
 
 
 def _enable(table: str, triggers: list[str]) -> str:

@@ -6,6 +6,7 @@ import json
 import logging
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import asyncpg
 
@@ -18,62 +19,16 @@ from .catalog import Tables, read_tables
 
 logger = logging.getLogger("asgi_hauth.install")
 
+STANDBY = "The database is a hot standby, whose lag would keep revoked access alive. Connect to the primary."
 TRIGGERS_PER_ENTITY = 3
 _ON_EACH_CHANGE = ("inserted", "updated_to", "updated_from", "deleted", "truncated")
 OWN_TRIGGERS = {"grants": _ON_EACH_CHANGE, "memberships": _ON_EACH_CHANGE, "roles": ("changed",)}
 
-_LOCK = "SELECT pg_advisory_xact_lock(hashtextextended('@channel@', 0));"
-
-_BOOTSTRAP = """
-DO $$
-BEGIN
-    IF to_regnamespace('@schema@') IS NULL THEN
-        CREATE SCHEMA @schema@;
-    END IF;
-    IF to_regclass('@schema@.migrations') IS NULL AND NOT EXISTS (
-        SELECT FROM pg_depend
-        WHERE refclassid = 'pg_namespace'::regclass AND refobjid = to_regnamespace('@schema@')
-          AND classid <> 'pg_default_acl'::regclass
-    ) THEN
-        CREATE TABLE @schema@.migrations (version integer PRIMARY KEY, applied timestamptz DEFAULT now());
-    ELSIF to_regclass('@schema@.live_triggers') IS NULL THEN
-        RAISE SQLSTATE 'HA001' USING MESSAGE =
-            'Schema @schema@ holds other things. Pass schema= a name that is new or empty.';
-    END IF;
-END $$;
-"""
-
-_MIGRATION = """
-DO $migration$
-BEGIN
-    IF NOT EXISTS (SELECT FROM @schema@.migrations WHERE version = {version}) THEN
-        EXECUTE $script$
-{script}
-        $script$;
-        INSERT INTO @schema@.migrations VALUES ({version});
-    END IF;
-END $migration$;
-"""
-
-_UNINSTALL = """
-DO $$
-BEGIN
-    IF to_regclass('@schema@.live_triggers') IS NOT NULL THEN
-        PERFORM @schema@.remove_triggers(e) FROM @schema@.entities e;
-        {drops}
-        DROP TABLE @schema@.migrations;
-        BEGIN
-            DROP SCHEMA @schema@;
-        EXCEPTION WHEN dependent_objects_still_exist OR insufficient_privilege THEN
-            NULL;  -- somebody else keeps things there, or made it for us
-        END;
-    END IF;
-END $$;
-"""
-
 
 @dataclass(frozen=True)
 class Installation:
+    """What a worker learns when it checks that the model is installed."""
+
     tables: Tables
     # Known only to roles that may read our schema. It changes when the server restarts or fails
     # over, after which transaction ids may be handed out a second time.
@@ -82,10 +37,9 @@ class Installation:
 
 def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
     """Brings any database up to this model, when run in one transaction. Safe to run again."""
-    steps = [_LOCK, _BOOTSTRAP]
-    steps += [_MIGRATION.format(version=version, script=text) for version, text in migrations().items()]
-    # Bound before any of the user's names are added.
-    steps = [sql.bind(step) for step in steps]
+    steps = [sql["lock_installation"], sql["bootstrap"]]
+    for version, text in migrations().items():
+        steps.append(sql["migration"].format(version=version, script=sql.bind(text)))
 
     def call(function: str, *arguments: object) -> None:
         steps.append(f"SELECT {sql.schema}.{function}({', '.join(map(str, arguments))});")
@@ -101,7 +55,7 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
 
 
 async def install(connection: Connection, sql: Statements, model: Model, prune: bool, adopt: bool) -> None:
-    await _refuse_standby(connection)
+    await _refuse_standby(connection, sql)
     for table in (await read_tables(connection, model)).values():
         for column in table.unindexed_parents():
             logger.warning(
@@ -126,17 +80,13 @@ async def uninstall(connection: Connection, sql: Statements) -> None:
         r"^CREATE (TABLE|SEQUENCE|FUNCTION) (@schema@\.\w+)", "".join(migrations().values()), re.M
     )
     drops = " ".join(f"DROP {kind} IF EXISTS {name} CASCADE;" for kind, name in reversed(ours))
-    await connection.execute(sql.bind(_LOCK + _UNINSTALL.format(drops=drops)))
+    await connection.execute(sql["lock_installation"] + sql.bind(sql["uninstall"].format(drops=drops)))
 
 
 async def verify(connection: Connection, sql: Statements, model: Model) -> Installation:
     """Raises unless everything that this model relies on is installed."""
-    await _refuse_standby(connection)
-    if not await connection.fetchval("SELECT to_regclass($1) IS NOT NULL", f"{sql.schema}.live_triggers"):
-        raise NotInstalled(f"asgi_hauth is not installed in schema {sql.name!r}. {INSTALL_HINT}")
-    [(secret, version)] = await connection.fetch(sql["installation"])
-    if version < max(migrations()):
-        raise NotInstalled(f"Schema {sql.name!r} was installed by an older asgi_hauth. {INSTALL_HINT}")
+    await _refuse_standby(connection, sql)
+    secret = await read_secret(connection, sql)
     firing = {tuple(row) for row in await connection.fetch(sql["own_triggers"])}
     for ours, names in OWN_TRIGGERS.items():
         if any((ours, name) not in firing for name in names):
@@ -145,22 +95,33 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
                 "revocations. `hauth doctor` shows the fix."
             )
     tables = await read_tables(connection, model)
-    installed = {row[0]: row[1:] for row in await connection.fetch(sql["installed_entities"])}
+    installed = await installed_entities(connection, sql)
     for name, table in tables.items():
-        oid, key, watched, triggers = installed.get(name, (None, None, (), 0))
-        if (oid, key) != (table.oid, table.entity.key) or set(table.entity.parent.values()) - set(watched):
+        row = installed.get(name)
+        if row is None or not table.is_installed_as(row) or table.unwatched_parents(row):
             raise NotInstalled(f"Entity {name!r} is not installed as the model has it. {INSTALL_HINT}")
-        if triggers < TRIGGERS_PER_ENTITY:
+        if row["triggers"] < TRIGGERS_PER_ENTITY:
             raise NotInstalled(f"Our triggers on {table.sql} are missing or disabled. {INSTALL_HINT}")
-    fixed = {row[0] for row in await connection.fetch(sql["roles"]) if row[1]}
-    if missing := sorted(model.roles.keys() - fixed):
-        raise NotInstalled(f"The model's role {missing[0]!r} is not installed. {INSTALL_HINT}")
+    fixed = {row["name"] for row in await connection.fetch(sql["roles"]) if row["fixed"]}
+    if missing := model.roles.keys() - fixed:
+        raise NotInstalled(f"The model's role {min(missing)!r} is not installed. {INSTALL_HINT}")
     return Installation(tables, secret)
 
 
-STANDBY = "The database is a hot standby, whose lag would keep revoked access alive. Connect to the primary."
+async def read_secret(connection: Connection, sql: Statements) -> str:
+    """Raises unless our schema is there, with every migration."""
+    if not await connection.fetchval(sql["is_installed"]):
+        raise NotInstalled(f"asgi_hauth is not installed in schema {sql.name!r}. {INSTALL_HINT}")
+    [(secret, version)] = await connection.fetch(sql["installation"])
+    if version < max(migrations()):
+        raise NotInstalled(f"Schema {sql.name!r} was installed by an older asgi_hauth. {INSTALL_HINT}")
+    return str(secret)
 
 
-async def _refuse_standby(connection: Connection) -> None:
-    if await connection.fetchval("SELECT pg_is_in_recovery()"):
+async def installed_entities(connection: Connection, sql: Statements) -> dict[str, Any]:
+    return {row["name"]: row for row in await connection.fetch(sql["installed_entities"])}
+
+
+async def _refuse_standby(connection: Connection, sql: Statements) -> None:
+    if await connection.fetchval(sql["is_standby"]):
         raise ConfigurationError(STANDBY)

@@ -9,36 +9,20 @@ from ...errors import shown
 from ...model import Model
 from ..drivers.asyncpg import Connection
 from ..quoting import quote_name, quote_text
-from ..statements import Statements
+from ..statements import Statements, named_queries
 from .catalog import Table, Tables
 
 EXAMPLES = 5
-
-# UPDATE counts too: a grant locks its object's row, and PostgreSQL treats that as updating it.
-_ACCESS = """
-WITH ours AS (
-    SELECT polpermissive, polcmd::text, pg_get_expr(polqual, polrelid) = 'true' AS open FROM pg_policy
-    WHERE polrelid = $1::oid
-      AND EXISTS (SELECT FROM unnest(polroles) r
-                  WHERE CASE r WHEN 0 THEN true ELSE pg_has_role(r, 'USAGE') END)
-)
-SELECT current_user::text,
-       (SELECT bool_and(has_column_privilege($1::oid, c, 'SELECT')) FROM unnest($2::text[]) c),
-       has_any_column_privilege($1::oid, 'UPDATE'),
-       row_security_active($1::oid) AND EXISTS (
-           SELECT FROM unnest(ARRAY['r', 'w']) command
-           WHERE NOT EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND polpermissive AND open)
-              OR EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND NOT polpermissive AND NOT open))
-"""
 
 
 async def access(connection: Connection, tables: Tables) -> tuple[list[Finding], Tables]:
     """Also returns the tables whose every row we see. In any other, a hidden row would look deleted."""
     findings, readable = [], {}
+    query = named_queries()["table_access"]
     for name, table in tables.items():
         entity = table.entity
         columns = list(dict.fromkeys([entity.key, *entity.parent.values(), entity.label or entity.key]))
-        [(role, reads, locks, hidden)] = await connection.fetch(_ACCESS, table.oid, columns)
+        [(role, reads, locks, hidden)] = await connection.fetch(query, table.oid, columns)
         if not (reads and locks):
             lacking = "lock rows of" if reads else "read"
             problem = f"Database role {role!r} may not {lacking} {table.sql}, as granting needs."
@@ -125,17 +109,17 @@ async def loops(connection: Connection, model: Model, tables: Tables) -> list[Fi
         f"WITH links (object, parent) AS ({' UNION ALL '.join(selects)}) "
         "SELECT object, parent FROM links WHERE parent IS NOT NULL AND object IN (SELECT parent FROM links)"
     )
-    found = sorted(_cycles({row[0]: row[1] for row in rows}))
+    found = sorted(_cycles({row["object"]: row["parent"] for row in rows}))
     findings = []
     for cycle in found[:EXAMPLES]:
         problem = (
             f"{len(cycle)} object(s) form a loop of parents: {_examples(cycle, len(cycle))}. "
             "A grant on any of them covers them all, and above them only root counts."
         )
-        fix = f"Give {shown(cycle[0])} a parent outside the loop, or none."
+        fix = f"Give {shown(min(cycle))} a parent outside the loop, or none."
         findings.append(Finding("error", "loop", problem, fix))
     if more := found[EXAMPLES:]:
-        problem = f"There are {len(more)} more loop(s), through {_examples([c[0] for c in more], len(more))}."
+        problem = f"There are {len(more)} more loop(s), through {_examples(list(map(min, more)), len(more))}."
         findings.append(Finding("error", "loop", problem, "Break each of them in the same way."))
     return findings
 
@@ -162,11 +146,10 @@ async def _sample(connection: Connection, query: str) -> tuple[int, str]:
     rows = await connection.fetch(
         f"SELECT object, count(*) OVER () FROM ({query}) found (object) ORDER BY object LIMIT {EXAMPLES}"
     )
-    count = rows[0][1] if rows else 0
-    return count, _examples([row[0] for row in rows], count)
+    count = next((row["count"] for row in rows), 0)
+    return count, _examples([row["object"] for row in rows], count)
 
 
 def _examples(objects: Sequence[str], count: int) -> str:
-    return ", ".join(map(shown, dict.fromkeys(objects[:EXAMPLES]))) + (
-        " and more" if count > EXAMPLES else ""
-    )
+    listed = ", ".join(map(shown, dict.fromkeys(objects[:EXAMPLES])))
+    return f"{listed} and more" if count > EXAMPLES else listed

@@ -1,0 +1,70 @@
+-- Questions to PostgreSQL's own catalog. None of them needs our schema.
+
+-- name: is_standby
+SELECT pg_is_in_recovery()
+
+-- name: backend_pid
+SELECT pg_backend_pid()
+
+-- name: entity_columns
+SELECT wanted.name AS wanted, c.oid, n.nspname::text, c.relname::text, c.relkind::text, a.attname::text,
+       EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)) AS inherits,
+       format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, NULL) AS type,
+       coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true) AS exact,
+       EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid
+               AND i.indisunique AND i.indimmediate AND i.indnkeyatts = 1 AND i.indpred IS NULL) AS unique,
+       EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid) AS indexed,
+       (SELECT oid FROM pg_collation WHERE oid = a.attcollation AND collname <> 'default') AS collation
+FROM unnest($1::text[]) AS wanted (name)
+JOIN pg_class c ON c.oid = to_regclass(wanted.name)
+JOIN pg_namespace n ON n.oid = c.relnamespace
+JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+JOIN pg_type t ON t.oid = a.atttypid
+
+-- name: table_triggers
+SELECT tgname::text, tgenabled::text FROM pg_trigger WHERE tgrelid = to_regclass($1)
+
+-- name: table_access
+-- UPDATE counts too: a grant locks its object's row, and PostgreSQL treats that as updating it.
+WITH ours AS (
+    SELECT polpermissive, polcmd::text, pg_get_expr(polqual, polrelid) = 'true' AS open FROM pg_policy
+    WHERE polrelid = $1::oid
+      AND EXISTS (SELECT FROM unnest(polroles) r
+                  WHERE CASE r WHEN 0 THEN true ELSE pg_has_role(r, 'USAGE') END)
+)
+SELECT current_user::text,
+       (SELECT bool_and(has_column_privilege($1::oid, c, 'SELECT')) FROM unnest($2::text[]) c),
+       has_any_column_privilege($1::oid, 'UPDATE'),
+       row_security_active($1::oid) AND EXISTS (
+           SELECT FROM unnest(ARRAY['r', 'w']) command
+           WHERE NOT EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND polpermissive AND open)
+              OR EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND NOT polpermissive AND NOT open))
+
+-- name: discover_tables
+-- Leaves out partitions, extensions' tables, and any schema that we are installed in.
+SELECT c.oid, n.nspname::text, c.relname::text, pg_table_is_visible(c.oid),
+       c.relkind = 'r' AND NOT EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent))
+FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
+WHERE c.relkind IN ('r', 'p') AND NOT c.relispartition
+  AND n.nspname !~ '^pg_' AND n.nspname <> 'information_schema' AND has_schema_privilege(n.oid, 'USAGE')
+  AND NOT EXISTS (SELECT FROM pg_class WHERE relnamespace = n.oid AND relname = 'live_triggers')
+  AND NOT EXISTS (SELECT FROM pg_depend
+                  WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
+ORDER BY 4 DESC, n.nspname, c.relname
+
+-- name: discover_columns
+SELECT a.attrelid, a.attnum, a.attname::text,
+       format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, NULL), a.attnotnull,
+       coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true)
+FROM pg_attribute a JOIN pg_type t ON t.oid = a.atttypid
+WHERE a.attrelid = ANY ($1::oid[]) AND a.attnum > 0 AND NOT a.attisdropped ORDER BY a.attnum
+
+-- name: discover_unique_keys
+SELECT indrelid, (indkey::int2[])[0:indnkeyatts - 1], indisprimary FROM pg_index
+WHERE indrelid = ANY ($1::oid[]) AND indisunique AND indisvalid AND indimmediate
+  AND indpred IS NULL AND indexprs IS NULL
+ORDER BY indisprimary DESC, indexrelid
+
+-- name: discover_foreign_keys
+SELECT conrelid, conkey, confrelid, confkey, confdeltype = 'c' FROM pg_constraint
+WHERE contype = 'f' AND conrelid = ANY ($1::oid[]) AND confrelid = ANY ($1::oid[]) ORDER BY conkey, oid
