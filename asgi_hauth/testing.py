@@ -1,7 +1,5 @@
 """Tests an application's access rules against a table of users by requests."""
 
-from __future__ import annotations
-
 import asyncio
 import json
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence

@@ -1,7 +1,5 @@
 """The command group, and the one place where an exception becomes an exit code."""
 
-from __future__ import annotations
-
 import logging
 import traceback
 from typing import Any
@@ -25,6 +23,8 @@ from .transfer import export, import_
 
 
 class _Commands(click.Group):
+    """The `hauth` group, which turns every failure into exit code 2."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)  # in the order in which a new user meets them
 

@@ -1,7 +1,5 @@
 """Subjects, times and limits as they are written on the command line."""
 
-from __future__ import annotations
-
 from collections.abc import Awaitable, Callable
 from datetime import datetime
 

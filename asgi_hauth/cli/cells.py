@@ -4,8 +4,6 @@ An id that a spreadsheet would run or alter is marked with a leading apostrophe.
 cell does a backslash start an escape.
 """
 
-from __future__ import annotations
-
 import re
 
 from ..core.subjects import MAX_ID_BYTES

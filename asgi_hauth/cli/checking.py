@@ -1,7 +1,5 @@
 """`hauth check` and `hauth explain`."""
 
-from __future__ import annotations
-
 import click
 
 from ..authorizer import Authorizer
@@ -13,6 +11,8 @@ from .session import F, with_authorizer
 
 
 class _Question(click.Command):
+    """A command whose exit code is its answer."""
+
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         alone = len(args) == 1
         try:

@@ -1,7 +1,5 @@
 """A file's bytes as text. Only an encoding that the file shows is assumed."""
 
-from __future__ import annotations
-
 import codecs
 
 from ..errors import InvalidInput, shown

@@ -1,7 +1,5 @@
 """How a command ends when it cannot do what was asked."""
 
-from __future__ import annotations
-
 from typing import IO, Any
 
 import click
@@ -13,6 +11,8 @@ ERROR = 2
 
 
 class Failure(click.ClickException):
+    """An error that is shown as one message, with no traceback."""
+
     exit_code = ERROR
 
     def show(self, file: IO[Any] | None = None) -> None:

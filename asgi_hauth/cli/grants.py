@@ -1,7 +1,5 @@
 """`hauth grant`, `revoke`, `grants` and `remove-user`."""
 
-from __future__ import annotations
-
 from datetime import datetime
 from functools import partial
 from typing import Any

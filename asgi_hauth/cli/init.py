@@ -1,7 +1,5 @@
 """`hauth init`."""
 
-from __future__ import annotations
-
 import asyncio
 import textwrap
 from collections.abc import Iterator

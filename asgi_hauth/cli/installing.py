@@ -1,7 +1,5 @@
 """`hauth install`, `uninstall` and `doctor`."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 
 import click

@@ -1,7 +1,5 @@
 """Finding the user's objects by `module:attribute`."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import os
@@ -15,7 +13,8 @@ from .failure import Failure
 
 def load(reference: str) -> object:
     module_name, _, attribute = reference.partition(":")
-    if not all(module_name.split(".")) or not attribute or "/" in module_name or module_name.endswith(".py"):
+    is_file = "/" in module_name or module_name.endswith(".py")
+    if is_file or not all(module_name.split(".")) or not attribute:
         raise Failure(
             f"{shown(reference)} is not module:attribute. For `authz` in app/main.py, write app.main:authz."
         )

@@ -3,8 +3,6 @@
 General date parsers fill in what is missing and pick an order, which here would change how long access lasts.
 """
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
@@ -33,6 +31,8 @@ _MOMENT = re.compile(
 
 
 class Ambiguous(ValueError):
+    """Text that could mean more than one moment."""
+
     def __init__(self, doubt: str, option: str) -> None:
         super().__init__(f"{doubt} Pass {option}.")
         self.doubt = doubt
@@ -65,7 +65,7 @@ class Calendar:
             raise Ambiguous(f"{shown(text)} could be {readings}.", f"--date-order {' or '.join(days)}")
         if zone is None:
             raise Ambiguous(f"{shown(text)} has no time zone.", "--timezone, such as UTC or Europe/Berlin")
-        moment = datetime.combine(days.popitem()[1], clock, zone)
+        moment = datetime.combine(min(days.values()), clock, zone)
         if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise ValueError(
                 f"{shown(text)} is skipped or repeated when the clocks change in {zone}. "
@@ -78,12 +78,13 @@ class Calendar:
         fields = (
             parts.group("year", "month", "day") if parts["year"] else parts.group("first", "second", "third")
         )
-        if len(fields[0]) == 4 and fields[0].isdigit():
+        first, second, third = fields
+        if len(first) == 4 and first.isdigit():
             orders: tuple[str, ...] = ("ymd",)
-        elif fields[0] in _MONTHS:
+        elif first in _MONTHS:
             orders = ("mdy",)
-        elif fields[1] in _MONTHS:
-            orders = ("ymd",) if self.order == "ymd" and len(fields[2]) < 4 else ("dmy",)
+        elif second in _MONTHS:
+            orders = ("ymd",) if self.order == "ymd" and len(third) < 4 else ("dmy",)
         else:
             orders = (self.order,) if self.order else DATE_ORDERS
         days = {}

@@ -1,7 +1,5 @@
 """All that reaches the terminal. Ids and labels are other people's text, and must stay text."""
 
-from __future__ import annotations
-
 import json
 import logging
 from collections.abc import Iterable, Sequence

@@ -48,6 +48,8 @@ class Draft:
 
 
 class _Link(NamedTuple):
+    """A foreign key that could give an entity its parent."""
+
     child: Draft
     column: str
     parent: Draft
@@ -57,6 +59,8 @@ class _Link(NamedTuple):
 
 @dataclass
 class Proposal:
+    """A starting model, and the tables that it leaves out."""
+
     entities: list[Draft]
     left_out: list[tuple[str, str]]  # table and reason
 

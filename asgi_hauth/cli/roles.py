@@ -1,7 +1,5 @@
 """`hauth roles`."""
 
-from __future__ import annotations
-
 import click
 
 from ..authorizer import Authorizer

@@ -1,7 +1,5 @@
 """The grants file: its header, its columns and its rows."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -90,20 +88,20 @@ def _records(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple
 def _find_header(lines: Iterator[str]) -> tuple[list[str], str, list[str]]:
     """The lines above the header, its separator and its cells."""
     above: list[str] = []
-    nearest: tuple[int, set[str]] = 0, set()
+    nearest_line, nearest = 0, set[str]()
     for number, line in zip(range(1, HEADER_WITHIN_LINES + 1), lines, strict=False):
         for delimiter in _DELIMITERS if len(line) < _LONGEST_HEADER else "":
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             found = set(map(_column_name, cells)).intersection(REQUIRED)
             if len(found) == len(REQUIRED):
                 return above, delimiter, [cell.strip() for cell in cells]
-            nearest = max(nearest, (number, found), key=lambda candidate: len(candidate[1]))
+            if len(found) > len(nearest):
+                nearest_line, nearest = number, found
         above.append(line)
-    number, found = nearest
-    missing = " or ".join(repr(name) for name in REQUIRED if name not in found)
+    missing = " or ".join(repr(name) for name in REQUIRED if name not in nearest)
     cause = (
-        f"The header on line {number} has no column {missing}."
-        if found
+        f"The header on line {nearest_line} has no column {missing}."
+        if nearest
         else f"Found no header in the first {HEADER_WITHIN_LINES} lines."
     )
     raise InvalidInput(

@@ -1,7 +1,5 @@
 """`hauth export` and `hauth import`."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -28,6 +26,8 @@ MAX_FILE_BYTES = 256 * 2**20
 
 @dataclass(frozen=True)
 class Outcome:
+    """What an import did, or why it did nothing."""
+
     rows: int
     changed: int
     problems: dict[int, str]  # by line; with any, nothing was changed

@@ -1,7 +1,5 @@
 """The JSON API. Each address is named for the Python call that it makes."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import asdict
@@ -28,6 +26,8 @@ Handler: TypeAlias = Callable[[Viewer, Fields], Awaitable[Json]]
 
 
 class Call(NamedTuple):
+    """One endpoint of the JSON API."""
+
     method: str
     handler: Handler
     fields: tuple[str, ...] = ()

@@ -1,7 +1,5 @@
 """The ASGI app: its routes, and the headers on every answer."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Awaitable, Callable
 from functools import partial

@@ -1,7 +1,5 @@
 """What the console says, and with which status, when a request fails."""
 
-from __future__ import annotations
-
 import logging
 from http import HTTPStatus
 from typing import Final, NamedTuple
@@ -28,6 +26,8 @@ class BadRequest(HAuthError):
 
 
 class Failure(NamedTuple):
+    """An error as its HTTP response states it."""
+
     status: HTTPStatus
     detail: str
     headers: dict[str, str]

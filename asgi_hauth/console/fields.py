@@ -1,7 +1,5 @@
 """The values of a query, a form or a JSON body, read the same way whichever they came in."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Collection, Iterable
@@ -25,6 +23,8 @@ _NUMBER = re.compile(r"[0-9]{1,18}")
 
 
 class Fields:
+    """The named values of a query, a form or a JSON body."""
+
     def __init__(self, pairs: Iterable[tuple[str, object]] = ()) -> None:
         self.pairs = list(pairs)
 
@@ -160,6 +160,8 @@ async def read_json(request: Request) -> Fields:
 
 
 class _JsonObject(tuple[tuple[str, object], ...]):
+    """A JSON object's pairs, kept in full so that a repeated name shows."""
+
     def __repr__(self) -> str:
         return "an object"
 

@@ -1,7 +1,5 @@
 """Refuses writes that another site made a browser send. Nothing is kept on the server."""
 
-from __future__ import annotations
-
 import re
 import secrets
 from typing import Final

@@ -1,7 +1,5 @@
 """The operations that the forms and the JSON API share, each from a request's fields to one call."""
 
-from __future__ import annotations
-
 from ..core.records import Change, Explanation, Grant, Page
 from ..core.subjects import Everyone, Group
 from ..errors import InvalidInput

@@ -1,7 +1,5 @@
 """What every HTML page does alike: read the request, refuse forgeries, and show what went wrong."""
 
-from __future__ import annotations
-
 from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 from typing import Any, Final, NamedTuple, TypeAlias
@@ -25,6 +23,8 @@ _MISTAKES: Final = (Denied, InvalidInput, Conflict)
 
 
 class Screen(NamedTuple):
+    """One page of the console: its template and its handlers."""
+
     template: str
     show: Callable[[Viewer, Fields], Awaitable[Context]]
     submit: Callable[[Viewer, Fields], Awaitable[str]] | None = None
@@ -35,6 +35,8 @@ class Screen(NamedTuple):
 
 
 class PageRequest:
+    """One request for an HTML page."""
+
     def __init__(self, request: Request, renderer: Renderer) -> None:
         self._request = request
         self._renderer = renderer

@@ -1,7 +1,5 @@
 """Templates, the addresses that they link to, and the files that they load."""
 
-from __future__ import annotations
-
 import hashlib
 from datetime import UTC, datetime
 from functools import cache

@@ -1,7 +1,5 @@
 """The person at the console, and the one way in which the console reaches the authorizer."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Final, Self
@@ -22,6 +20,8 @@ OUT_OF_REACH: Final = (
 
 @dataclass(frozen=True)
 class Viewer:
+    """The signed-in user, and what they oversee."""
+
     user: User
     actor: Actor
     subtrees: list[Node]

@@ -1,7 +1,5 @@
 """The company's HTTP API. Each handler is guarded by its annotation alone."""
 
-from __future__ import annotations
-
 from typing import Any, Final
 
 from starlette.exceptions import HTTPException

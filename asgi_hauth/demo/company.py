@@ -71,6 +71,8 @@ def company_model(schema: str) -> Model:
 
 @dataclass(frozen=True)
 class Company:
+    """The sample company: its tables and its authorizer."""
+
     schema: str
     pool: asyncpg.Pool[asyncpg.Record]
     authorizer: Authorizer

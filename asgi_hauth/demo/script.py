@@ -1,7 +1,5 @@
 """What the tour does and says. Every status and name that it prints came back from the server."""
 
-from __future__ import annotations
-
 import asyncio
 import http.client
 import json
@@ -50,6 +48,8 @@ def say(text: str = "") -> None:
 
 
 class Script:
+    """The tour's requests, and a count of the unexpected answers."""
+
     def __init__(self, company: Company, port: int) -> None:
         self._company = company
         self._port = port

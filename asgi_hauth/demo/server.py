@@ -1,7 +1,5 @@
 """The demo's app, and a server for it that only this machine can reach."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import os
@@ -54,6 +52,8 @@ def listen(port: int | None) -> socket.socket:
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that handles no signals."""
+
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         """Leaves signals to the tour, which has a database to clear up after the server stops."""

@@ -3,8 +3,6 @@
 `examples/jwt_sign_in.py`, in the repository, shows a real sign-in.
 """
 
-from __future__ import annotations
-
 from typing import Final
 
 import jinja2

@@ -1,7 +1,5 @@
 """`hauth demo`: starts a database and a server, plays the script, and clears up however it ends."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import signal
@@ -20,6 +18,8 @@ def run(database: str | None, port: int | None, once: bool) -> None:
 
 
 class _Tour:
+    """One run of the demo, from start-up to clearing up."""
+
     def __init__(self, database: str | None, port: int | None, once: bool) -> None:
         self._database, self._port, self._once = database, port, once
         self._signal: int | None = None
@@ -50,7 +50,7 @@ class _Tour:
     async def _show(self, cleanup: contextlib.AsyncExitStack) -> int:
         """Returns the number of unexpected answers."""
         listener = cleanup.enter_context(listen(self._port))
-        port = listener.getsockname()[1]
+        _, port = listener.getsockname()
         dsn = self._database
         if dsn is None:
             say("Starting a temporary PostgreSQL.")

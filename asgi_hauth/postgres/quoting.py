@@ -1,7 +1,5 @@
 """The only place where names and text are quoted into SQL."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 

@@ -1,7 +1,5 @@
 """Our fixed SQL, read from `.sql` files and bound to one schema."""
 
-from __future__ import annotations
-
 import hashlib
 import re
 from functools import cache

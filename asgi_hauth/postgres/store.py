@@ -1,7 +1,5 @@
 """Grants, roles and memberships inside one transaction. Each change writes its own history."""
 
-from __future__ import annotations
-
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias

@@ -1,7 +1,5 @@
 """One object: who has access to it, and the forms that grant and revoke."""
 
-from __future__ import annotations
-
 from datetime import datetime
 
 from ...core.objects import entity_of

@@ -1,7 +1,5 @@
 """Groups and their members, for administrators."""
 
-from __future__ import annotations
-
 from ...core.subjects import Group
 from .. import operations
 from ..fields import Fields

@@ -1,7 +1,5 @@
 """The history of changes, newest first."""
 
-from __future__ import annotations
-
 from .. import operations
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context

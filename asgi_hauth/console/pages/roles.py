@@ -1,7 +1,5 @@
 """Roles, each as a matrix of entities and actions."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -15,6 +13,8 @@ from ..viewer import Viewer
 
 
 class Matrix(NamedTuple):
+    """A role's actions as a grid, with a row for each entity."""
+
     held: frozenset[str]
     rows: dict[str, tuple[str, ...]]
     columns: list[str]

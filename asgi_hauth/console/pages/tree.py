@@ -1,7 +1,5 @@
 """The tree, one level at a time, and the search by label."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Final, NamedTuple
 
@@ -26,6 +24,8 @@ class Run(NamedTuple):
 
 
 class Matches(NamedTuple):
+    """A page of search results, each with the objects above it."""
+
     trails: list[list[Node]]
     next: str | None
 

@@ -1,7 +1,5 @@
 """Why a user may, or may not, do an action on an object."""
 
-from __future__ import annotations
-
 from ...core.records import Node
 from .. import operations
 from ..fields import Fields

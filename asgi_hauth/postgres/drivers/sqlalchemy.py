@@ -1,7 +1,5 @@
 """Joining a transaction that SQLAlchemy manages."""
 
-from __future__ import annotations
-
 import asyncpg
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession, async_scoped_session
 

@@ -1,7 +1,5 @@
 """The model checked against PostgreSQL's catalog."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias

@@ -1,7 +1,5 @@
 """Everything that `diagnose` looks at, in order. It changes nothing."""
 
-from __future__ import annotations
-
 import asyncio
 
 from ...core.records import Finding

@@ -1,7 +1,5 @@
 """Findings on what is installed: where it differs from the model, and triggers that no longer fire."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any

@@ -1,7 +1,5 @@
 """Putting our schema and triggers in, checking that they are there, and taking them out."""
 
-from __future__ import annotations
-
 import json
 import logging
 import re

@@ -1,7 +1,5 @@
 """Findings on the application's tables: whether we see all of their rows, and whether those form a tree."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 from ...core.records import Finding
