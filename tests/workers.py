@@ -8,14 +8,17 @@ import asyncio
 import contextlib
 import dataclasses
 import json
+import os
 import pkgutil
 import signal
 import sys
 from pathlib import Path
 
+import asgi_hauth
 from asgi_hauth import Authorizer, Status, Unavailable
 
 PATIENCE_SECONDS = 60
+REPOSITORY = Path(__file__).parents[1]
 
 
 class Worker:
@@ -30,6 +33,14 @@ class Worker:
 
     async def status(self):
         return Status(**await self._ask("status"))
+
+    async def call(self, method, *arguments):
+        """Awaits one of its authorizer's methods, and drops the result."""
+        await self._ask("call", method, *arguments)
+
+    async def package(self):
+        """Where its `asgi_hauth` was imported from."""
+        return Path(await self._ask("package")).resolve()
 
     async def wait_for_lease(self):
         async with asyncio.timeout(PATIENCE_SECONDS):
@@ -77,10 +88,14 @@ class Worker:
 
 @contextlib.asynccontextmanager
 async def running_workers(
-    dsn, count, *, model="tests.company:MODEL", redis_port=None, leased=True, **options
+    dsn, count, *, model="tests.company:MODEL", redis_port=None, leased=True, package_in=REPOSITORY, **options
 ):
-    """`model` is an import path, and `options` go to each `Authorizer`. Install the model first."""
+    """`model` is an import path, and `options` go to each `Authorizer`. Install the model first.
+
+    `package_in` is the folder that holds the `asgi_hauth` to run.
+    """
     settings = json.dumps([dsn, model, redis_port, {"timeout": 10, **options}])
+    search_path = os.pathsep.join([str(package_in), str(REPOSITORY)])
     workers = []
     try:
         for _ in range(count):
@@ -88,7 +103,8 @@ async def running_workers(
                 *(sys.executable, "-m", "tests.workers"),
                 stdin=asyncio.subprocess.PIPE,
                 stdout=asyncio.subprocess.PIPE,
-                cwd=Path(__file__).parents[1],
+                cwd=package_in,
+                env=os.environ | {"PYTHONPATH": search_path},
             )
             # Not as an argument, where other users could read the password.
             process.stdin.write(settings.encode() + b"\n")
@@ -132,6 +148,11 @@ async def _serve(questions):
                 reply = await answer(authorizer, *arguments)
             elif command == "status":
                 reply = dataclasses.asdict(await authorizer.status())
+            elif command == "call":
+                method, *arguments = arguments
+                await getattr(authorizer, method)(*arguments)
+            elif command == "package":
+                reply = asgi_hauth.__file__
             elif command == "keep_checking":
                 background.append(asyncio.create_task(_keep_checking(authorizer, *arguments)))
             print(json.dumps(reply), flush=True)

@@ -1,0 +1,168 @@
+"""Upgrading from the last release: its data opens whole, and both versions can serve in mid-deploy.
+
+A new migration is covered as it stands. For another kind of write, add a row to `CHANGES`.
+"""
+
+import json
+from typing import NamedTuple
+
+import pytest
+
+from . import last_release
+from .last_release import MODEL, QUESTIONS, REPOSITORY, contents, run
+from .workers import running_workers
+
+STORED_TABLES = ("installation", "entities", "anchors", "roles", "grants", "memberships", "history")
+
+
+class Change(NamedTuple):
+    """A write, as SQL or as a call's name and arguments, and a question whose answer it turns round."""
+
+    write: str | list
+    question: tuple
+    allowed_after: bool = False
+
+
+CHANGES = [
+    Change(["revoke", "deputy", "keeper", "warehouse:1"], ("deputy", "edit", "warehouse:1")),
+    Change("UPDATE warehouses SET branch_id = 4 WHERE id = 2", ("head", "edit", "warehouse:2")),
+    Change("DELETE FROM bins WHERE code = 'Zoë'", ("=Zoë", "edit", "bin:Zoë")),
+    Change("UPDATE warehouses SET id = 7 WHERE id = 8", ("rekeyed", "edit", "warehouse:8")),
+    Change(["set_role", "reader", ["branch.view"]], ("auditor", "view", "warehouse:3")),
+    Change(["remove_user", "auditor"], ("auditor", "view", "branch:4")),
+    Change(["grant", "stranger", "keeper", "branch:4"], ("stranger", "edit", "warehouse:3"), True),
+    Change("TRUNCATE bins", ("temp", "edit", "bin:a:1")),
+]
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    try:
+        return last_release.unpack(tmp_path_factory.mktemp("release"))
+    except last_release.HistoryMissing as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture
+async def stored(release, dsn):
+    """Has the release fill the database. Gives the contents as the release saw them."""
+    return json.loads(await run(release, dsn, "tests.last_release"))
+
+
+@pytest.fixture
+def today(authorizers):
+    return authorizers(MODEL)
+
+
+@pytest.fixture
+async def old_worker(release, dsn, stored):
+    async with running_workers(dsn, 1, model="tests.last_release:MODEL", package_in=release) as [worker]:
+        assert (await worker.package()).is_relative_to(release.resolve())
+        yield worker
+
+
+@pytest.fixture
+async def new_worker(dsn, old_worker, today):
+    await today.install()
+    async with running_workers(dsn, 1, model="tests.last_release:MODEL") as [worker]:
+        yield worker
+
+
+async def allowed_by(checker):
+    return [list(question) for question in QUESTIONS if await checker.check(*question)]
+
+
+async def truly_allowed(authorizer):
+    """From the database, past every cache."""
+    return [list(question) for question in QUESTIONS if await authorizer.explain(*question)]
+
+
+async def answer_from_cache(worker, question):
+    """A worker that caches nothing is never stale, so its answers would prove nothing."""
+    for _ in range(20):
+        await worker.wait_for_lease()
+        hits = (await worker.status()).hits
+        answer = await worker.check(*question)
+        if (await worker.status()).hits > hits:
+            return answer
+    pytest.fail(f"The worker does not cache {question}.")
+
+
+async def assert_changes_are_honoured(writer, reader, db, today):
+    for change in CHANGES:
+        assert await answer_from_cache(reader, change.question) is not change.allowed_after, change
+        if isinstance(change.write, str):
+            await db.execute(change.write)
+            await writer.call("sync")
+        else:
+            await writer.call(*change.write)
+        assert await reader.check(*change.question) is change.allowed_after, change
+        assert await allowed_by(reader) == await truly_allowed(today), change
+    assert await answer_from_cache(reader, ("owner", "edit", "branch:4"))
+    assert await today.diagnose() == []
+
+
+async def rows_of(db, table):
+    return [json.loads(row) for (row,) in await db.fetch(f"SELECT to_jsonb(t) FROM hauth.{table} t")]
+
+
+async def test_stored_data_opens_whole(stored, today, db):
+    assert {"rekey", "drop", "delete_role", "remove_member"} <= {row["kind"] for row in stored["history"]}
+    before = {table: await rows_of(db, table) for table in STORED_TABLES}
+    await today.install()
+    assert await contents(today) == stored
+    assert await today.diagnose() == []
+    for table, old_rows in before.items():
+        # A migration may add columns and rows.
+        rows = await rows_of(db, table)
+        assert old_rows
+        for old in old_rows:
+            assert any(old.items() <= row.items() for row in rows), f"{table} lost {old}"
+
+
+async def test_stored_lineage_still_carries_a_cascade(stored, today):
+    await today.install()
+    removed = await today.remove_user("head", cascade=True)
+    assert {grant.subject for grant in removed} == {"head", "deputy", "temp"}
+
+
+async def test_exported_file_imports_back(stored, release, today, dsn, db, tmp_path):
+    async def live_grants():
+        return {(grant.subject, grant.role, grant.object, grant.expires) for grant in await today.grants()}
+
+    exported = tmp_path / "grants.csv"
+    await run(release, dsn, "asgi_hauth", "export", str(exported))
+    await today.install()
+    before = await live_grants()
+    assert len(before) == sum(not grant["expired"] for grant in stored["grants"])
+    await db.execute("DELETE FROM hauth.grants")
+    await run(REPOSITORY, dsn, "asgi_hauth", "import", str(exported))
+    assert await live_grants() == before
+
+
+async def test_old_worker_answers_rightly_through_the_upgrade(stored, old_worker, today):
+    await answer_from_cache(old_worker, ("head", "edit", "warehouse:2"))
+    assert await allowed_by(old_worker) == stored["allowed"]
+    await today.install()
+    # At once, while it may not yet have noticed the upgrade.
+    await today.revoke("head", "full-access", "branch:5")
+    assert await old_worker.check("head", "edit", "warehouse:2") is False
+    assert await answer_from_cache(old_worker, ("head", "edit", "warehouse:2")) is False
+    assert await allowed_by(old_worker) == await truly_allowed(today)
+
+
+async def test_old_worker_honours_todays_writes(old_worker, new_worker, db, today):
+    await assert_changes_are_honoured(new_worker, old_worker, db, today)
+
+
+async def test_todays_worker_honours_an_old_install_and_old_writes(stored, old_worker, new_worker, db, today):
+    assert await allowed_by(new_worker) == stored["allowed"]
+    await old_worker.call("install")
+    assert await contents(today) == stored
+    await assert_changes_are_honoured(old_worker, new_worker, db, today)
+
+
+def test_missing_history_is_named_as_the_cause(monkeypatch, tmp_path):
+    monkeypatch.setattr(last_release, "COMMIT", "0" * 40)
+    with pytest.raises(last_release.HistoryMissing, match="full clone"):
+        last_release.unpack(tmp_path)
