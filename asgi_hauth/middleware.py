@@ -12,9 +12,6 @@ from .core.objects import Object
 from .core.subjects import User
 from .errors import ConfigurationError, Denied, Unavailable, shown
 from .http.enforcer import Gate, lacking
-from .http.frameworks.opaque import OpaqueReader
-from .http.frameworks.registry import framework_module, hear_hidden_errors
-from .http.frameworks.wrappers import Gatekeeper
 from .http.guards.endpoints import Found
 from .http.guards.policy import Finding, Policy
 from .http.guards.rules import Rule, Rules, parse_rules
@@ -23,6 +20,9 @@ from .http.lifespan import Lifespan
 from .http.placement import Site, litestar_around, locate
 from .http.refusals import Answers, OnDenied, logger, refusal_in, unreadable
 from .http.request import VISIT, Visit, scope_of, visit_in
+from .http.routing.opaque import OpaqueReader
+from .http.routing.search import framework_module, hear_hidden_errors
+from .http.routing.wrappers import Gatekeeper
 from .http.streams import Watch
 
 if TYPE_CHECKING:

@@ -12,13 +12,13 @@ from starlette.types import ASGIApp, Scope
 
 from ..annotations import marks_on
 from ..errors import ConfigurationError
-from .frameworks.checkpoint import Checkpoint
-from .frameworks.opaque import OpaqueReader
-from .frameworks.registry import framework_module, reader_for, unseen_annotation
-from .frameworks.wrappers import Stack, unwrap
+from .frameworks.starlette.checkpoint import Checkpoint
 from .guards.endpoints import Reader
-from .guards.marks import name_of
 from .request import visits_in
+from .routing.layers import name_of
+from .routing.opaque import OpaqueReader
+from .routing.search import framework_module, reader_for, unseen_annotation
+from .routing.wrappers import Stack, unwrap
 
 
 class Site(NamedTuple):

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 from ..errors import ConfigurationError
 from ..middleware import HAuthMiddleware
-from .frameworks.registry import own_middleware
-from .guards.marks import name_of
 from .guards.policy import Finding
 from .guards.route_guard import RULE_PARAM
 from .guards.templates import Template
+from .routing.layers import name_of
+from .routing.search import own_middleware
 
 _ID = re.compile(r"(?:.*_)?(?:id|pk|uuid)")
 

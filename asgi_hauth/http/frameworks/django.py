@@ -20,14 +20,14 @@ from starlette.types import Scope
 from ...annotations import marks_on
 from ...errors import Denied, Unavailable
 from ..guards.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
-from ..guards.hidden import hidden_behind
-from ..guards.marks import handler_layers, name_of, own_marks
 from ..guards.policy import Policy
-from ..guards.regexes import Reading, read_regex
 from ..guards.templates import param_text
-from ..guards.views import ClassView
 from ..refusals import refusal_in, status_of
 from ..request import VISIT, visits_in
+from ..routing.hidden import hidden_behind
+from ..routing.layers import handler_layers, name_of, own_marks
+from ..routing.regexes import Reading, read_regex
+from ..routing.views import ClassView
 
 _PARAM = re.compile(r"<(?:[^>:]+:)?([^>]+)>")
 _KINDS: dict[type, str] = {IntConverter: "int", UUIDConverter: "uuid"}

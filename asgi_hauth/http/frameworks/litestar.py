@@ -21,12 +21,12 @@ from starlette.types import Scope
 from ...annotations import marks_on, stamps_on
 from ...errors import ConfigurationError
 from ..guards.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Found, Layer, Reader, Trail
-from ..guards.hidden import add_dependencies, hidden_behind
-from ..guards.marks import handler_layers, marked_methods, name_of, without_public
 from ..guards.spellings import below_root
 from ..request import visits_in
-from .registry import own_middleware, unseen_annotation
-from .wrappers import Gatekeeper, unwrap
+from ..routing.hidden import add_dependencies, hidden_behind
+from ..routing.layers import handler_layers, marked_methods, name_of, without_public
+from ..routing.search import own_middleware, unseen_annotation
+from ..routing.wrappers import Gatekeeper, unwrap
 
 _KINDS: dict[type, str] = {int: ":int", UUID: ":uuid", Path: ":path"}
 

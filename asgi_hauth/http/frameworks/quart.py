@@ -15,14 +15,14 @@ from werkzeug.routing import IntegerConverter, UUIDConverter
 from ...annotations import marks_on
 from ...errors import Denied, Unavailable
 from ..guards.endpoints import WEBSOCKET, Endpoint, Found, Reader, Trail
-from ..guards.hidden import hidden_behind
-from ..guards.marks import class_layers, handler_layers, method_marks, name_of, own_marks, without_public
 from ..guards.policy import Policy
 from ..guards.templates import param_text
-from ..guards.views import ClassView
 from ..refusals import refusal_in, status_of
 from ..request import VISIT, visits_in
-from .wrappers import Gatekeeper, unwrap
+from ..routing.hidden import hidden_behind
+from ..routing.layers import class_layers, handler_layers, method_marks, name_of, own_marks, without_public
+from ..routing.views import ClassView
+from ..routing.wrappers import Gatekeeper, unwrap
 
 _PARAM = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")
 _KINDS: dict[type, str] = {IntegerConverter: "int", UUIDConverter: "uuid"}

@@ -14,21 +14,21 @@ from starlette.endpoints import HTTPEndpoint, WebSocketEndpoint
 from starlette.routing import Host, Match, Mount, Route, Router, WebSocketRoute
 from starlette.types import Scope
 
-from ...annotations import marks_on, public
-from ...errors import ConfigurationError
-from ..guards.endpoints import ANYTHING, WEBSOCKET, Endpoint, Found, Reader, Trail
-from ..guards.hidden import hidden_behind
-from ..guards.index import ANY_SHAPE, PathIndex, Shape
-from ..guards.marks import class_layers, handler_layers, marked_methods, name_of, own_marks, unwrapped
-from ..guards.policy import Policy
-from ..guards.spellings import below_root
-from ..guards.templates import Template
-from ..guards.views import ClassView
+from ....annotations import marks_on, public
+from ....errors import ConfigurationError
+from ...guards.endpoints import ANYTHING, WEBSOCKET, Endpoint, Found, Reader, Trail
+from ...guards.index import ANY_SHAPE, PathIndex, Shape
+from ...guards.policy import Policy
+from ...guards.spellings import below_root
+from ...guards.templates import Template
+from ...routing.hidden import hidden_behind
+from ...routing.layers import class_layers, handler_layers, marked_methods, name_of, own_marks, unwrapped
+from ...routing.search import own_middleware, unseen_annotation
+from ...routing.views import ClassView
+from ...routing.wrappers import Gatekeeper, app_layers, unwrap
 from . import fastapi
 from .checkpoint import install_checkpoint
-from .places import Entry, Fallback, Place, has_stock_matching, template_of
-from .registry import own_middleware, unseen_annotation
-from .wrappers import Gatekeeper, app_layers, unwrap
+from .routes import Entry, Fallback, Place, has_stock_matching, template_of
 
 _FULL, _NONE = Match.FULL, Match.NONE
 _VERBS = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "QUERY", "TRACE", "CONNECT"]

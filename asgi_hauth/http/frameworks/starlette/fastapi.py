@@ -16,13 +16,13 @@ from typing import Any, Final
 from starlette.routing import Match, Router
 from starlette.types import Scope
 
-from ...annotations import Requires, flattened_routers, marks_on
-from ..guards.endpoints import ANYTHING, Converter, Endpoint
-from ..guards.hidden import add_dependencies
-from ..guards.index import ANY_SHAPE
-from ..guards.marks import without_public
-from ..guards.policy import Policy
-from .places import Entry, Fallback, Place
+from ....annotations import Requires, flattened_routers, marks_on
+from ...guards.endpoints import ANYTHING, Converter, Endpoint
+from ...guards.index import ANY_SHAPE
+from ...guards.policy import Policy
+from ...routing.hidden import add_dependencies
+from ...routing.layers import without_public
+from .routes import Entry, Fallback, Place
 
 TARGET: Final = "asgi_hauth.target"
 

@@ -12,9 +12,9 @@ from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 from ...annotations import marks_on
+from ..guards.endpoints import Endpoint, Hidden
 from .bytecode import first_argument, uses_in
-from .endpoints import Endpoint, Hidden
-from .marks import class_layers, closed_over, handler_layers, methods_of, name_of, unwrapped, without_public
+from .layers import class_layers, closed_over, handler_layers, methods_of, name_of, unwrapped, without_public
 
 _MAX_VALUES = 1000
 _MAX_MEMBERS = 200

@@ -11,7 +11,7 @@ from types import FunctionType
 from typing import Any
 
 from ...annotations import Annotation, authenticated, marked_classes, marks_on, public, stamps_on
-from .endpoints import Layer
+from ..guards.endpoints import Layer
 
 _MAX_WRAPPERS = 100
 

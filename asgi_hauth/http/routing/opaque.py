@@ -8,9 +8,9 @@ from typing import Any
 from starlette.types import Scope
 
 from ..guards.endpoints import ANYTHING, Endpoint, Found, Reader, Trail
-from ..guards.hidden import hidden_behind
-from ..guards.marks import name_of
 from ..guards.spellings import below_root
+from .hidden import hidden_behind
+from .layers import name_of
 from .wrappers import app_layers
 
 

@@ -12,11 +12,11 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Host, Match, Mount, Route, WebSocketRoute, compile_path
 from starlette.types import Scope
 
-from ...annotations import marks_on
-from ..guards.endpoints import ANYTHING, Endpoint, Layer
-from ..guards.index import Shape
-from ..guards.marks import class_layers
-from ..guards.templates import param_text
+from ....annotations import marks_on
+from ...guards.endpoints import ANYTHING, Endpoint, Layer
+from ...guards.index import Shape
+from ...guards.templates import param_text
+from ...routing.layers import class_layers
 
 _KINDS: dict[type, str] = {IntegerConvertor: "int", UUIDConvertor: "uuid"}
 _STOCK_MODULES = ("starlette.routing", "fastapi.routing")

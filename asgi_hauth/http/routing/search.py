@@ -12,9 +12,9 @@ from typing import Any
 
 from ...annotations import Requires, authenticated
 from ...errors import ConfigurationError
-from ..guards.bytecode import names_in
 from ..guards.endpoints import Reader
-from ..guards.marks import closed_over
+from .bytecode import names_in
+from .layers import closed_over
 from .wrappers import Gatekeeper, framework_of, unwrap
 
 _SEARCH_DEPTH = 4
@@ -22,7 +22,7 @@ _SEARCH_WIDTH = 200
 
 
 def framework_module(framework: str) -> Any:
-    return importlib.import_module(f".{framework}", __package__)
+    return importlib.import_module(f"..frameworks.{framework}", __package__)
 
 
 def reader_for(framework: str, app: Any, known: Collection[object] = ()) -> Reader:

@@ -7,10 +7,18 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from ...annotations import authenticated
+from ..guards.endpoints import OTHER_METHOD, Endpoint, Hidden
 from .bytecode import first_argument, uses_in
-from .endpoints import OTHER_METHOD, Endpoint, Hidden
 from .hidden import behind, hidden_behind
-from .marks import class_layers, definitions, marked_methods, method_marks, name_of, unwrapped, without_public
+from .layers import (
+    class_layers,
+    definitions,
+    marked_methods,
+    method_marks,
+    name_of,
+    unwrapped,
+    without_public,
+)
 
 
 class ClassView:

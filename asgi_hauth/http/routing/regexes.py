@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from .templates import REGEX_TOKEN, param_text
+from ..guards.templates import REGEX_TOKEN, param_text
 
 _NAMED_GROUP = re.compile(r"\(\?P<(\w+)>(.*)\)", re.S)
 _LITERAL = re.compile(r"\\[^\w{}]|[^\\\[(){}|?*+^$]")

@@ -10,7 +10,7 @@ from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.middleware.cors import CORSMiddleware
 
 from ..guards.endpoints import Layer
-from ..guards.marks import handler_layers
+from .layers import handler_layers
 
 _MAX_WRAPPERS = 100
 # Modules whose middleware passes requests on to the app, and runs no handler of its own.

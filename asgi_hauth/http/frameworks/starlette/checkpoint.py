@@ -8,10 +8,10 @@ from starlette.datastructures import Headers
 from starlette.routing import Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ..guards.endpoints import Found, Trail
-from ..refusals import refusal_in, unreadable
-from ..request import VISIT, Visit
-from .wrappers import unwrap
+from ...guards.endpoints import Found, Trail
+from ...refusals import refusal_in, unreadable
+from ...request import VISIT, Visit
+from ...routing.wrappers import unwrap
 
 
 class Checkpoint:
