@@ -1,6 +1,4 @@
-"""The annotations that say who may reach an endpoint. They leave a mark on it and change nothing else."""
-
-from __future__ import annotations
+"""The annotations that say who may reach an endpoint. They add attributes to it, and no more."""
 
 import itertools
 from dataclasses import dataclass
@@ -10,27 +8,27 @@ from weakref import WeakSet
 from .errors import ConfigurationError, shown
 
 _Target = TypeVar("_Target")
-_MARKED: Final = "_hauth_marked"
+_ANNOTATED: Final = "_hauth_annotated"
 
-# Before 0.137, FastAPI copies an included router's routes and forgets the router, marks and all.
+# Before 0.137, FastAPI copies an included router's routes and forgets the router, annotations and all.
 flattened_routers: Final[list[Any]] = []
 # A static method does not know its class.
-marked_classes: Final[WeakSet[type]] = WeakSet()
+annotated_classes: Final[WeakSet[type]] = WeakSet()
 
 _serial: Final = itertools.count()
 
 
 class Annotation:
-    """Marks a function, class, route, router or app. Also the value of a rule."""
+    """Annotates a function, class, route, router or app. Also the value of a rule."""
 
     def __call__(self, target: _Target, /) -> _Target:
         holder = target.__func__ if isinstance(target, staticmethod | classmethod) else target
-        # One attribute each, so that marks add up where a decorator merges two `__dict__`s.
-        # The number tells such a copy from an equal mark that was put there on purpose.
+        # One attribute each, so that annotations add up where a decorator merges two `__dict__`s.
+        # The number tells such a copy from an equal annotation that was put there on purpose.
         name = f"_hauth {next(_serial)}"
         try:
             setattr(holder, name, self)
-            setattr(holder, _MARKED, True)
+            setattr(holder, _ANNOTATED, True)
         except (AttributeError, TypeError):
             if (options := _slotted_options(holder)) is None:
                 raise ConfigurationError(
@@ -39,7 +37,7 @@ class Annotation:
                 ) from None
             options[name] = self
         if isinstance(holder, type):
-            marked_classes.add(holder)
+            annotated_classes.add(holder)
         if _is_flattened_router(holder) and not any(router is holder for router in flattened_routers):
             flattened_routers.append(holder)
         return target
@@ -47,6 +45,8 @@ class Annotation:
 
 @dataclass(frozen=True, repr=False)
 class Requires(Annotation):
+    """Asks for an action on the object that the path names."""
+
     entity: str
     action: str
     param: str | None
@@ -59,6 +59,8 @@ class Requires(Annotation):
 
 @dataclass(frozen=True, repr=False)
 class Flag(Annotation):
+    """An annotation that takes no arguments."""
+
     name: str
 
     def __repr__(self) -> str:
@@ -91,20 +93,20 @@ while_allowed: Final[Annotation] = Flag("while_allowed")
 """End a WebSocket or a streamed response when its user loses the access that let it in."""
 
 
-def marks_on(target: object) -> tuple[Annotation, ...]:
+def annotations_on(target: object) -> tuple[Annotation, ...]:
     """The annotations on this very object, without those that it inherits."""
-    return tuple(dict.fromkeys(stamps_on(target).values()))
+    return tuple(dict.fromkeys(attached_to(target).values()))
 
 
-def stamps_on(target: object) -> dict[str, Annotation]:
+def attached_to(target: object) -> dict[str, Annotation]:
     """The same, each under a key that it shares only with its copies."""
     # Asking for an object's `__dict__` slows its attributes for good, and with them a router's every match.
-    held = getattr(target, "__dict__", {}) if hasattr(target, _MARKED) else _slotted_options(target) or {}
-    return {name: mark for name, mark in held.items() if isinstance(name, str) and name.startswith("_hauth ")}
+    held = getattr(target, "__dict__", {}) if hasattr(target, _ANNOTATED) else _slotted_options(target) or {}
+    return {key: each for key, each in held.items() if isinstance(key, str) and key.startswith("_hauth ")}
 
 
 def _slotted_options(target: object) -> dict[str, Any] | None:
-    """Litestar's routers have slots, and keep what others attach to them in `opt`."""
+    """Some frameworks' routers have slots, and keep what others attach to them in `opt`."""
     options = getattr(target, "opt", None)
     return options if isinstance(options, dict) else None
 

@@ -76,7 +76,7 @@ class Authorizer(WarmChecks, Management):
         self._latest = self._runtimes.latest
 
     def __deepcopy__(self, memo: object) -> Authorizer:
-        # Litestar deep-copies a router's middleware, and connections cannot be copied.
+        # Some frameworks deep-copy a router's middleware, and connections cannot be copied.
         return self
 
     def acting_as(self, user: User) -> Actor:

@@ -1,7 +1,5 @@
 """`hauth routes`."""
 
-from __future__ import annotations
-
 import inspect
 from dataclasses import asdict
 

@@ -1,7 +1,5 @@
 """From what `identify` returns to a user, or to none."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeAlias
 from uuid import UUID

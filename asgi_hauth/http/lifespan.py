@@ -1,20 +1,16 @@
 """Adds our start-up and shutdown around the app's own, whether or not the app speaks the protocol."""
 
-from __future__ import annotations
-
-from collections.abc import Awaitable, Callable
-from typing import TypeAlias
-
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..errors import HAuthError
 from .refusals import logger
-
-Step: TypeAlias = Callable[[], Awaitable[None]]
+from .routing.adapter import LifespanStep
 
 
 class Lifespan:
-    def __init__(self, start: Step, stop: Step, receive: Receive, send: Send) -> None:
+    """One lifespan connection, relayed between the server and the app."""
+
+    def __init__(self, start: LifespanStep, stop: LifespanStep, receive: Receive, send: Send) -> None:
         self._start, self._stop = start, stop
         self._receive, self._send = receive, send
         self._received: list[str] = []

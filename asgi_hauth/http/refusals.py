@@ -1,11 +1,10 @@
 """The answers to a request that is not let in."""
 
-from __future__ import annotations
-
 import inspect
 import json
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Mapping
+from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Final, TypeAlias
 
@@ -21,6 +20,7 @@ logger: Final = logging.getLogger("asgi_hauth.http")
 
 Refusal: TypeAlias = Denied | Unavailable
 OnDenied: TypeAlias = Callable[[HTTPConnection, Denied], ASGIApp | Awaitable[ASGIApp]]
+Pairs: TypeAlias = Iterable[tuple[bytes, bytes]]
 
 _POLICY_VIOLATION: Final = 1008
 _TRY_AGAIN_LATER: Final = 1013
@@ -75,19 +75,14 @@ def log_refusal(refusal: Refusal, scope: Scope, user: str | None) -> None:
         logger.log(level, "%s %s for %s: %s", verdict, request, shown(user) if user else "no user", reason)
 
 
-class Answers:
-    def __init__(self, challenge: str | None, on_denied: OnDenied | None) -> None:
-        self._challenge = challenge
-        self._on_denied = on_denied
+@dataclass(slots=True)
+class Responder:
+    """Sends the response for a refusal."""
 
-    async def send(
-        self,
-        refusal: Refusal,
-        scope: Scope,
-        receive: Receive,
-        send: Send,
-        extra_headers: Iterable[tuple[bytes, bytes]] = (),
-    ) -> None:
+    challenge: str | None
+    on_denied: OnDenied | None
+
+    async def send(self, refusal: Refusal, scope: Scope, receive: Receive, send: Send, cors: Pairs) -> None:
         is_socket = scope["type"] == "websocket"
         if is_socket and "websocket.http.response" not in (scope.get("extensions") or {}):
             await send(close_message(refusal))
@@ -96,9 +91,9 @@ class Answers:
         async def relay(message: Message) -> None:
             kind = message["type"]
             if kind.endswith("http.response.start"):
-                message = {**message, "headers": [*message.get("headers", ()), *extra_headers]}
+                message = {**message, "headers": [*message.get("headers", ()), *cors]}
             elif kind.endswith("http.response.body"):
-                # Optional in ASGI, but Quart's test client reads it regardless.
+                # Optional in ASGI, but some test clients read it regardless.
                 message = {"more_body": False, **message}
             if is_socket and kind.startswith("http."):
                 message = {**message, "type": f"websocket.{kind}"}
@@ -112,11 +107,11 @@ class Answers:
             return _problem(HTTPStatus.SERVICE_UNAVAILABLE, {"Retry-After": "1"})
         if isinstance(refusal, Rejected):
             return refusal.response
-        if isinstance(refusal, NoUser) and self._challenge:
-            return _problem(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": self._challenge})
-        if self._on_denied is None:
+        if isinstance(refusal, NoUser) and self.challenge:
+            return _problem(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": self.challenge})
+        if self.on_denied is None:
             return _problem(HTTPStatus.FORBIDDEN, {})
-        response = self._on_denied(HTTPConnection(scope), refusal)
+        response = self.on_denied(HTTPConnection(scope), refusal)
         return await response if inspect.isawaitable(response) else response
 
 

@@ -1,23 +1,22 @@
 """Lists an app's routes with their guards. It needs no database and no running server."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import dataclass
 
 from ..errors import ConfigurationError
-from ..middleware import HAuthMiddleware
-from .guards.policy import Finding
+from .guards.policy import Coverage
 from .guards.route_guard import RULE_PARAM
 from .guards.templates import Template
 from .routing.layers import name_of
-from .routing.search import own_middleware
+from .routing.wrappers import own_middleware
 
 _ID = re.compile(r"(?:.*_)?(?:id|pk|uuid)")
 
 
 @dataclass(frozen=True)
 class RouteRecord:
+    """One line of the report: a route, under one rule or none."""
+
     methods: tuple[str, ...]
     """Empty for every method. `GET` covers `HEAD`."""
     path: str
@@ -32,26 +31,26 @@ class RouteRecord:
 def route_report(app: object) -> list[RouteRecord]:
     """One record for each route, and for each rule that applies to it."""
     middleware = own_middleware(app)
-    if not isinstance(middleware, HAuthMiddleware):
+    if middleware is None:
         raise ConfigurationError(
             f"Found no HAuthMiddleware around or inside this {name_of(app)}. "
             "Name the object that the server runs, after the middleware is added."
         )
-    return [_record(finding) for finding in middleware._survey()]
+    return [_record(coverage) for coverage in middleware.coverage()]
 
 
-def _record(finding: Finding) -> RouteRecord:
-    endpoint, methods, rule, plan, problem = finding
+def _record(coverage: Coverage) -> RouteRecord:
+    endpoint, methods, rule, guard, problem = coverage
     path, params = endpoint.path, list(endpoint.params)
     if rule and not rule.template.covers(Template(path), any_kind=True):
         path = rule.template.text
     if rule and endpoint.opaque:
-        params += [key for key in plan.rule_params.values() if key]
-    unchecked = [name.removeprefix(RULE_PARAM) for name in params if name not in plan.checked]
+        params += [key for key in guard.rule_params.values() if key]
+    unchecked = [name.removeprefix(RULE_PARAM) for name in params if name not in guard.checked]
     return RouteRecord(
         methods=methods,
         path=endpoint.host + path,
-        guards=tuple(map(str, plan.guards)),
+        guards=tuple(map(str, guard.annotations)),
         unchecked=tuple(filter(_ID.fullmatch, dict.fromkeys(unchecked))),
         problem=problem and f"This route {problem}",
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import sys
-from collections.abc import Awaitable, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any, Final
 
@@ -14,110 +14,108 @@ from starlette.types import Message, Receive, Scope, Send
 
 from ..core.subjects import User, user_id
 from ..errors import ConfigurationError, Denied, shown
-from .enforcer import Gate, lacking
-from .guards.endpoints import Found, Trail
+from .enforcer import Enforcer
+from .guards.endpoints import RouteMatch
 from .guards.policy import Misconfigured
-from .guards.route_guard import Demand
+from .guards.route_guard import Requirements
 from .identity import as_user
-from .refusals import NoUser, Refusal, Rejected, close_message, log_refusal, refusal_in
+from .refusals import NoUser, Pairs, Refusal, Rejected, close_message, log_refusal, refusal_in
+from .routing.adapter import Hops
 
-VISIT: Final = "asgi_hauth.visit"
+STATE_KEY: Final = "asgi_hauth.request"
 
 _UNKNOWN: Final[Any] = object()
 # How frameworks close a WebSocket whose handler raised.
 _CRASH_CODES: Final = (1011, 4500)
+_CORS_HEADERS: Final = (b"access-control-", b"vary")
 # An id this short is within the limit in any script.
 _SURELY_SHORT: Final = 256
 
-_identifying: ContextVar[Visit | None] = ContextVar("identifying", default=None)
+_identifying: ContextVar[RequestState | None] = ContextVar("identifying", default=None)
 
 
-class Visit:
-    __slots__ = (
-        "_failure",
-        "_lock",
-        "_replaced",
-        "_user",
-        "accepted",
-        "demand",
-        "escaped",
-        "found",
-        "gate",
-        "outer",
-        "receive",
-        "scope",
-        "server_send",
-        "started",
-        "trail",
-        "undecided",
-        "verdict",
-        "watched",
-    )
+class RequestState:
+    """What the middleware knows about one request. It is kept in the scope, under `STATE_KEY`."""
 
-    def __init__(self, gate: Gate, scope: Scope, receive: Receive, send: Send) -> None:
-        self.gate = gate
+    def __init__(self, enforcer: Enforcer, scope: Scope, receive: Receive, send: Send) -> None:
+        self.enforcer = enforcer
         self.scope = scope
-        self.trail: Trail = []
+        self.hops: Hops = []
         # The same request in another HAuthMiddleware, further out.
-        self.outer: Visit | None = None
+        self.outer: RequestState | None = None
+        # A scope that comes round again is a new request, and gets a new decision.
+        if STATE_KEY in scope and scope[STATE_KEY].enforcer is not enforcer:
+            self.outer = scope[STATE_KEY]
+        scope[STATE_KEY] = self
         # The endpoint that the request was let in to, and on what terms.
-        self.found: Found | None = None
-        self.demand: Demand | None = None
+        self.match: RouteMatch | None = None
+        self.requirements: Requirements | None = None
         # A preflight, passed on for CORS to answer. It is decided only if it gets to its router.
         self.undecided = False
         self.watched = self.started = self.accepted = self._replaced = False
         # What a 500 from the app would stand for, and what any answer of the app's must give way to.
         self.escaped: Refusal | None = None
-        self.verdict: Refusal | None = None
+        self.refusal: Refusal | None = None
         self.receive = receive
         self.server_send = send
         self._user: User | None = _UNKNOWN
         self._failure: Exception | None = None
         self._lock: asyncio.Lock | None = None
+        self._pending: Awaitable[object] | None = None
 
-    async def user(self, scope: Scope) -> User | None:
-        if self._user is _UNKNOWN and (pending := self._identify(scope)) is not None:
-            await pending
+    def identify(self, scope: Scope) -> User | None:
+        """The user, if there is one and it takes no waiting. That spares most requests a coroutine."""
+        if self._user is not _UNKNOWN:
+            return self._user
+        if self._failure:
+            raise self._failure
+        if self._lock:
+            return None
+        try:
+            identify = self.enforcer.identify
+            value: Any = identify(HTTPConnection(scope)) if identify else scope.get("user")
+            if type(value) is str and 0 < len(value) <= _SURELY_SHORT and value.isprintable():
+                self._user = value
+            elif hasattr(type(value), "__await__"):
+                self._lock, self._pending = asyncio.Lock(), value
+                return None
+            else:
+                self._user = as_user(value)
+        except Exception as error:
+            self._failure = Rejected(error) if isinstance(error, HTTPException) else error
+            raise self._failure from error.__cause__
         return self._user
 
-    async def admit(self, found: Found, scope: Scope) -> None:
-        """Returns if the request may reach the endpoint, and raises otherwise."""
-        plan, demand = found[0].plan, None
-        lone = plan.lone_check(found[1]) if plan else None
-        if not (lone or (plan and plan.is_public)):
-            demand = self.gate.policy.demand(found, scope)
-        if lone or demand:
-            if self._user is _UNKNOWN and (pending := self._identify(scope)) is not None:
-                await pending
-            if self._user is None:
-                raise self.no_user(scope)
-            if demand:
-                await self.gate.require(self._user, demand)
-                self.demand = demand
-            elif lone and not await self.gate.authorizer.check(self._user, lone[0], lone[1]):
-                raise lacking(*lone)
-        self.found = found
+    async def user(self, scope: Scope) -> User | None:
+        self.identify(scope)
+        if self._user is _UNKNOWN and self._lock:
+            await self._await_user(self._lock)
+        return self._user
 
-    async def confirm(self, found: Found | None, scope: Scope) -> None:
-        """At a checkpoint: decides again if middleware inside ours has sent the request elsewhere."""
-        if found is None or found == self.found:
-            return
-        before = self.demand
-        await self.admit(found, scope)
-        self.undecided = False
-        if self.demand is not before and self.demand and self.demand.watched and not self.watched:
-            raise Misconfigured(
-                f"{found[0].label()} has while_allowed, but other middleware routed the request to it. "
-                "Put that middleware outside HAuthMiddleware."
-            )
-
-    def no_user(self, scope: Scope) -> NoUser:
-        if self.gate.identify is None and "user" not in scope:
-            return NoUser(
+    async def require_user(self, scope: Scope) -> User:
+        if (user := await self.user(scope)) is not None:
+            return user
+        if self.enforcer.identify is None and "user" not in scope:
+            raise NoUser(
                 'nothing set scope["user"]. Put the authentication middleware outside '
                 "HAuthMiddleware, or pass identify=."
             )
-        return NoUser("nobody is signed in")
+        raise NoUser("nobody is signed in")
+
+    async def confirm(self, match: RouteMatch | None, scope: Scope) -> None:
+        """At a checkpoint: decides again if middleware inside ours has sent the request elsewhere."""
+        if match is None or match == self.match:
+            return
+        met = None
+        if required := self.enforcer.policy.requirements(match, scope):
+            met = await self.enforcer.check(await self.require_user(scope), required)
+        self.match, self.undecided = match, False
+        self.requirements = met or self.requirements
+        if met and met.watched and not self.watched:
+            raise Misconfigured(
+                f"{match.endpoint.label()} has while_allowed, but other middleware routed the request to it. "
+                "Put that middleware outside HAuthMiddleware."
+            )
 
     def send(self, message: Message) -> Awaitable[None]:
         """Passes the app's answer on, unless it is the framework's 500 for a refusal that escaped.
@@ -127,15 +125,16 @@ class Visit:
         if self._replaced:
             return asyncio.sleep(0)
         if not self.started:
-            kind, status = message["type"], message.get("status")
-            if self.verdict or status == 500 or (status is None and message.get("code") in _CRASH_CODES):
+            status = message.get("status")
+            is_crash = message.get("code") in _CRASH_CODES if status is None else status == 500
+            if is_crash or self.refusal:
                 # Frameworks send it from their `except` block, so the cause is still in flight.
                 cause = sys.exception()
-                if refusal := self.verdict or (refusal_in(cause) if cause else self.escaped):
+                if refusal := self.refusal or (refusal_in(cause) if cause else self.escaped):
                     return self._replace(refusal, message.get("headers", ()))
-            if status or kind == "websocket.close":
+            if status or message["type"] == "websocket.close":
                 self.started = True
-            elif kind == "websocket.accept":
+            elif message["type"] == "websocket.accept":
                 self.accepted = True
         return self.server_send(message)
 
@@ -149,49 +148,27 @@ class Visit:
             await self._replace(refusal, ())
         return self._replaced
 
-    async def _replace(self, refusal: Refusal, headers: Iterable[tuple[bytes, bytes]]) -> None:
+    async def _replace(self, refusal: Refusal, headers: Pairs) -> None:
         self._replaced = True
         # Without these, a browser would hide the refusal from the page that asked.
-        cors = [pair for pair in headers if pair[0].lower().startswith((b"access-control-", b"vary"))]
+        cors = [(name, value) for name, value in headers if name.lower().startswith(_CORS_HEADERS)]
         await self.answer(refusal, self.scope, self.receive, self.server_send, cors)
 
-    async def answer(
-        self, refusal: Refusal, scope: Scope, receive: Receive, send: Send, headers: Any = ()
-    ) -> None:
+    async def answer(self, refusal: Refusal, scope: Scope, receive: Receive, send: Send, cors: Pairs) -> None:
         self.log(refusal)
         if self.accepted:
             await send(close_message(refusal))
         else:
-            await self.gate.answers.send(refusal, scope, receive, send, headers)
+            await self.enforcer.responder.send(refusal, scope, receive, send, cors)
 
     def log(self, refusal: Refusal) -> None:
         user = self._user
         log_refusal(refusal, self.scope, None if user is None or user is _UNKNOWN else user_id(user))
 
-    def _identify(self, scope: Scope) -> Awaitable[None] | None:
-        """Sets the user. An async `identify` leaves the rest of the work to be awaited."""
-        if self._failure:
-            raise self._failure
-        if self._lock:
-            return self._await_user(None, self._lock)
-        try:
-            identify = self.gate.identify
-            value: Any = identify(HTTPConnection(scope)) if identify else scope.get("user")
-            if type(value) is str and 0 < len(value) <= _SURELY_SHORT and value.isprintable():
-                self._user = value
-            elif hasattr(type(value), "__await__"):
-                self._lock = asyncio.Lock()
-                return self._await_user(value, self._lock)
-            else:
-                self._user = as_user(value)
-        except Exception as error:
-            self._failure = Rejected(error) if isinstance(error, HTTPException) else error
-            raise self._failure from error.__cause__
-        return None
-
-    async def _await_user(self, pending: Awaitable[object] | None, lock: asyncio.Lock) -> None:
+    async def _await_user(self, lock: asyncio.Lock) -> None:
         if _identifying.get() is self and lock.locked():
             raise ConfigurationError("identify called user_of() or authorize(), which wait for identify.")
+        pending, self._pending = self._pending, None
         async with lock:
             if pending is not None:
                 token = _identifying.set(self)
@@ -214,18 +191,20 @@ def scope_of(connection: object) -> Scope:
     return scope  # type: ignore[return-value]
 
 
-def visit_in(scope: Scope) -> Visit:
-    visit: Visit | None = scope.get(VISIT)
-    if visit is None:
+def state_in(scope: Scope) -> RequestState:
+    state: RequestState | None = scope.get(STATE_KEY)
+    if state is None:
         raise ConfigurationError(
             "This request has not passed through HAuthMiddleware. Wrap the app in it, or add it with "
             "add_middleware, outside any middleware that asks for the user."
         )
-    return visit
+    return state
 
 
-def visits_in(scope: Scope) -> Iterator[Visit]:
-    visit = scope.get(VISIT)
-    while visit:
-        yield visit
-        visit = visit.outer
+def states_in(scope: Scope, app: object) -> Iterator[RequestState]:
+    """The request's state in each HAuthMiddleware that reads the routes of this app."""
+    state = scope.get(STATE_KEY)
+    while state:
+        if state.enforcer.adapter.app is app:
+            yield state
+        state = state.outer

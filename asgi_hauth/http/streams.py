@@ -1,7 +1,5 @@
 """Runs a WebSocket or a streamed response for only as long as its user keeps the access that let it in."""
 
-from __future__ import annotations
-
 import asyncio
 from typing import Any, Final
 
@@ -9,18 +7,20 @@ from starlette.types import ASGIApp, Message, Receive, Scope
 
 from ..core.subjects import User
 from ..errors import Denied, Unavailable
-from .guards.route_guard import Demand
+from .guards.route_guard import Requirements
 from .refusals import Refusal, close_message
-from .request import Visit
+from .request import RequestState
 
 RECHECK_SECONDS: Final = 0.25
 # How long a handler has to react to the disconnect before it is cancelled.
 GRACE_SECONDS: Final = 1.0
 
 
-class Watch:
-    def __init__(self, visit: Visit, user: User, receive: Receive) -> None:
-        self._visit = visit
+class StreamWatcher:
+    """Stands between a `while_allowed` handler and the server, and checks again as messages pass."""
+
+    def __init__(self, state: RequestState, user: User, receive: Receive) -> None:
+        self._state = state
         self._user = user
         self._receive = receive
         self._lost: asyncio.Future[Refusal] = asyncio.get_running_loop().create_future()
@@ -28,10 +28,10 @@ class Watch:
         self._cancelled = asyncio.Event()
         self._is_event_stream = False
         self._finished = False
-        self._demand = visit.demand or Demand()
+        self._requirements = state.requirements or Requirements()
 
     async def run(self, app: ASGIApp, scope: Scope) -> None:
-        self._visit.watched = True
+        self._state.watched = True
         handler = asyncio.ensure_future(app(scope, self._guarded_receive, self._guarded_send))
         either: list[asyncio.Future[Any]] = [handler, self._lost]
         try:
@@ -55,16 +55,16 @@ class Watch:
             raise self._lost.result()
 
     async def _end(self, refusal: Refusal) -> bool:
-        visit = self._visit
+        state = self._state
         await self._stop_receiving()
-        if self._finished or await visit.refuse(refusal):
+        if self._finished or await state.refuse(refusal):
             return True
-        visit.log(refusal)
-        if visit.scope["type"] == "websocket":
-            await visit.send(close_message(refusal))
+        state.log(refusal)
+        if state.scope["type"] == "websocket":
+            await state.send(close_message(refusal))
         elif self._is_event_stream:
-            await visit.send({"type": "http.response.body", "body": b"", "more_body": False})
-        return visit.scope["type"] == "websocket" or self._is_event_stream
+            await state.send({"type": "http.response.body", "body": b"", "more_body": False})
+        return state.scope["type"] == "websocket" or self._is_event_stream
 
     async def _stop_receiving(self) -> None:
         """Some releases of granian cannot close a WebSocket while a receive is pending."""
@@ -75,9 +75,10 @@ class Watch:
     async def _still_allowed(self) -> bool:
         try:
             # A checkpoint may have decided again since the request was first let in.
-            for demand in {id(each): each for each in (self._demand, self._visit.demand) if each}.values():
+            first, latest = self._requirements, self._state.requirements
+            for requirements in [first] if latest is None or latest is first else [first, latest]:
                 if not self._lost.done():
-                    await self._visit.gate.require(self._user, demand)
+                    await self._state.enforcer.check(self._user, requirements)
         except (Denied, Unavailable) as refusal:
             if not (self._lost.done() or self._finished):
                 self._lost.set_result(refusal)
@@ -96,7 +97,7 @@ class Watch:
             if (self._finished or await self._still_allowed()) and arriving is self._arriving:
                 self._arriving = None
                 return message
-        if self._visit.scope["type"] == "http":
+        if self._state.scope["type"] == "http":
             return {"type": "http.disconnect"}
         return {**close_message(self._lost.result()), "type": "websocket.disconnect"}
 
@@ -118,4 +119,4 @@ class Watch:
             self._finished = True
         if kind == "websocket.close":
             await self._stop_receiving()
-        await self._visit.send(message)
+        await self._state.send(message)

@@ -1,1 +1,1 @@
-"""From a request to the endpoint that will serve it: one module per framework."""
+"""One module for each framework. Each names its `routing.adapter.Adapter` as `ADAPTER`."""

@@ -1,12 +1,11 @@
 """Litestar: asks its router from outside the app, or takes the router's answer from inside it."""
 
-from __future__ import annotations
-
 import functools
 import inspect
-from collections.abc import Awaitable, Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from uuid import UUID
 
 import msgspec
@@ -16,28 +15,27 @@ from litestar.handlers import ASGIRouteHandler, HTTPRouteHandler, WebsocketListe
 from litestar.routes import BaseRoute
 from litestar.utils import normalize_path
 from litestar.utils.sync import AsyncCallable
-from starlette.types import Scope
+from starlette.types import ASGIApp, Scope
 
-from ...annotations import marks_on, stamps_on
+from ...annotations import annotations_on, attached_to
 from ...errors import ConfigurationError
-from ..guards.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Found, Layer, Reader, Trail
+from ..guards.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Layer, RouteMatch
 from ..guards.spellings import below_root
-from ..request import visits_in
+from ..request import states_in
+from ..routing.adapter import Adapter, Hops, LifespanStep, MiddlewareBase, Placement
 from ..routing.hidden import add_dependencies, hidden_behind
-from ..routing.layers import handler_layers, marked_methods, name_of, without_public
-from ..routing.search import own_middleware, unseen_annotation
-from ..routing.wrappers import Gatekeeper, unwrap
+from ..routing.layers import handler_layers, method_layers, name_of, without_public
+from ..routing.opaque import unseen_annotation
+from ..routing.wrappers import own_middleware, unwrap
 
 _KINDS: dict[type, str] = {int: ":int", UUID: ":uuid", Path: ":path"}
 
 
-class LitestarReader(Reader):
+class LitestarAdapter(Adapter):
     """For a middleware around the app."""
 
-    has_checkpoint = True
-
     def __init__(self, app: Litestar, known: Collection[object] = ()) -> None:
-        self.app = app
+        self.app: Any = app
         self._known = known
         self._routes_seen: list[Any] = []
         self._endpoints: dict[tuple[int, str], tuple[Any, Endpoint | None]] = {}
@@ -47,7 +45,7 @@ class LitestarReader(Reader):
             if endpoint := self._endpoint(route, handler):
                 yield endpoint
 
-    def find(self, scope: Scope, trail: Trail) -> Found | None:
+    def match(self, scope: Scope, hops: Hops) -> RouteMatch | None:
         self._keep_checkpoints()
         path = scope["path"]
         if root_path := scope.get("root_path"):
@@ -58,10 +56,33 @@ class LitestarReader(Reader):
             )
         except HTTPException:
             return None
-        return self._found(handler, template, params, {**scope, "path": path})
+        return self._match(handler, template, params, {**scope, "path": path})
 
-    def routed(self, handler: Any, scope: Scope) -> Found | None:
-        return self._found(handler, scope["path_template"], scope["path_params"], scope)
+    @staticmethod
+    def added_middleware(app: Litestar) -> MiddlewareBase | None:
+        for definition in app.middleware:
+            cls = getattr(definition, "middleware", None) or getattr(definition, "func", None)
+            if isinstance(cls, type) and issubclass(cls, MiddlewareBase):
+                build: Any = definition
+                twin: MiddlewareBase = build(app=app)
+                return twin
+        return None
+
+    @staticmethod
+    def placement_inside(inner: ASGIApp, scope: Scope) -> Placement | None:
+        app = _app_of_route(inner)
+        return Placement(RoutedAdapter(app)) if app else None
+
+    @staticmethod
+    def join_lifespan(inner: ASGIApp, start: LifespanStep, stop: LifespanStep) -> None:
+        """Litestar builds a middleware for each handler, and sends lifespan events to none of them."""
+        app = _app_of_route(inner)
+        if app and not any(isinstance(hook, _Hook) for hook in app.on_startup):
+            app.on_startup.append(_Hook(start))
+            app.on_shutdown.append(_Hook(stop))
+
+    def routed(self, handler: Any, scope: Scope) -> RouteMatch | None:
+        return self._match(handler, scope["path_template"], scope["path_params"], scope)
 
     def _keep_checkpoints(self) -> None:
         if self.app.routes == self._routes_seen:
@@ -72,7 +93,7 @@ class LitestarReader(Reader):
             if not any(isinstance(guard, _Checkpoint) for guard in guards):
                 guards.insert(0, _Checkpoint(self.app, handler))
 
-    def _found(self, handler: Any, template: str, params: dict[str, Any], scope: Scope) -> Found | None:
+    def _match(self, handler: Any, template: str, params: dict[str, Any], scope: Scope) -> RouteMatch | None:
         """`scope` is as the handler will get it."""
         is_mount = getattr(handler, "is_mount", False)
         key = id(handler), "" if is_mount else template
@@ -82,14 +103,15 @@ class LitestarReader(Reader):
             # Routes that differ only in their parameters' names share one template.
             fitting = fitting or [route for route in routes if set(route.path_parameters) == set(params)]
             self._endpoints[key] = handler, self._endpoint(fitting[0], handler)
-        endpoint = self._endpoints[key][1]
+        _, endpoint = self._endpoints[key]
         if endpoint is None:
             return None
         if is_mount:
             # Litestar has cut the mount's path off, even in the middle of a segment, and added a slash.
             rest = below_root({**scope, "root_path": ""})
-            return endpoint, params, tuple(each if each == "/" else each.removesuffix("/") for each in rest)
-        return endpoint, params, ()
+            paths = tuple(each if each == "/" else each.removesuffix("/") for each in rest)
+            return RouteMatch(endpoint, params, paths)
+        return RouteMatch(endpoint, params)
 
     def _handlers(self) -> Iterator[tuple[Any, Any]]:
         for route in self.app.routes:
@@ -124,10 +146,10 @@ class LitestarReader(Reader):
         return endpoint
 
 
-class RoutedReader(LitestarReader):
+class RoutedAdapter(LitestarAdapter):
     """For a middleware in `Litestar(middleware=[...])`, which gets requests that are routed already."""
 
-    def find(self, scope: Scope, trail: Trail) -> Found | None:
+    def match(self, scope: Scope, hops: Hops) -> RouteMatch | None:
         self._keep_checkpoints()
         return self.routed(scope["route_handler"], scope)
 
@@ -140,10 +162,10 @@ class RoutedReader(LitestarReader):
         return super().endpoints()
 
 
-reader = LitestarReader
+ADAPTER: type[Adapter] = LitestarAdapter
 
 
-def app_of_route(inner: object) -> Litestar | None:
+def _app_of_route(inner: object) -> Litestar | None:
     route: Any = getattr(unwrap(inner).core, "__self__", None)
     if not isinstance(route, BaseRoute):
         return None
@@ -152,31 +174,14 @@ def app_of_route(inner: object) -> Litestar | None:
     return app if isinstance(app, Litestar) else None
 
 
-def added_middleware(app: Litestar) -> Gatekeeper | None:
-    for definition in app.middleware:
-        cls = getattr(definition, "middleware", None) or getattr(definition, "func", None)
-        if isinstance(cls, type) and issubclass(cls, Gatekeeper):
-            build: Any = definition
-            twin: Gatekeeper = build(app=app)
-            return twin
-    return None
-
-
+@dataclass(eq=False)
 class _Hook:
-    def __init__(self, step: Callable[[], Awaitable[None]]) -> None:
-        self._step = step
+    """Our start-up or shutdown, which its class tells apart from the app's own hooks."""
+
+    step: LifespanStep
 
     async def __call__(self) -> None:
-        await self._step()
-
-
-def join_lifespan(
-    app: Litestar, start: Callable[[], Awaitable[None]], stop: Callable[[], Awaitable[None]]
-) -> None:
-    """Litestar builds a middleware for each handler, and sends lifespan events to none of them."""
-    if not any(isinstance(hook, _Hook) for hook in app.on_startup):
-        app.on_startup.append(_Hook(start))
-        app.on_shutdown.append(_Hook(stop))
+        await self.step()
 
 
 class _Checkpoint:
@@ -187,25 +192,24 @@ class _Checkpoint:
 
     async def __call__(self, connection: Any, _: object) -> None:
         scope = connection.scope
-        for visit in visits_in(scope):
-            reader = visit.gate.reader
-            if isinstance(reader, LitestarReader) and reader.app is self._app:
-                await visit.confirm(reader.routed(self._handler, scope), scope)
+        for state in states_in(scope, self._app):
+            adapter = cast(LitestarAdapter, state.enforcer.adapter)
+            await state.confirm(adapter.routed(self._handler, scope), scope)
 
 
 def _layers(handler: Any, function: Any) -> tuple[Layer, ...]:
     own, *outer = handler_layers(function)
     owners = handler.ownership_layers[-2::-1]
-    # Litestar merges each router's `opt`, marks and all, into its handlers'.
-    merged = {key for owner in owners for key in stamps_on(owner)}
-    marks = tuple(mark for key, mark in stamps_on(handler).items() if key not in merged)
+    # Litestar merges each router's `opt`, annotations and all, into its handlers'.
+    merged = {key for owner in owners for key in attached_to(owner)}
+    annotations = tuple(each for key, each in attached_to(handler).items() if key not in merged)
     if inspect.ismethod(function):
         cls = type(function.__self__)
         if isinstance(function.__self__, WebsocketListener):
-            own += tuple(mark for layer in marked_methods(cls).values() for mark in layer)
+            own += tuple(each for layer in method_layers(cls).values() for each in layer)
         elif function.__name__ not in vars(cls):
-            marks = without_public(marks)
-    return (marks + own, *outer, *(marks_on(owner) for owner in owners))
+            annotations = without_public(annotations)
+    return (annotations + own, *outer, *(annotations_on(owner) for owner in owners))
 
 
 def _read_arguments(endpoint: Endpoint, handler: Any) -> None:

@@ -1,38 +1,37 @@
 """Quart: builds the request as Quart will, and asks its URL map."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, cast
 
 from quart import Quart, current_app, has_request_context, has_websocket_context, request, signals, websocket
 from quart.views import MethodView, View, http_method_funcs
-from starlette.types import Scope
+from starlette.types import ASGIApp, Scope
 from werkzeug.exceptions import HTTPException
 from werkzeug.routing import IntegerConverter, UUIDConverter
 
-from ...annotations import marks_on
+from ...annotations import annotations_on
 from ...errors import Denied, Unavailable
-from ..guards.endpoints import WEBSOCKET, Endpoint, Found, Reader, Trail
+from ..guards.endpoints import WEBSOCKET, Endpoint, RouteMatch
 from ..guards.policy import Policy
 from ..guards.templates import param_text
 from ..refusals import refusal_in, status_of
-from ..request import VISIT, visits_in
+from ..request import STATE_KEY, states_in
+from ..routing.adapter import Adapter, Hops, MiddlewareBase
 from ..routing.hidden import hidden_behind
-from ..routing.layers import class_layers, handler_layers, method_marks, name_of, own_marks, without_public
+from ..routing.layers import class_layers, handler_layers, method_layer, name_of, own_layer, without_public
 from ..routing.views import ClassView
-from ..routing.wrappers import Gatekeeper, unwrap
+from ..routing.wrappers import unwrap
 
 _PARAM = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")
 _KINDS: dict[type, str] = {IntegerConverter: "int", UUIDConverter: "uuid"}
 
 
-class QuartReader(Reader):
-    has_checkpoint = True
+class QuartAdapter(Adapter):
+    """Reads a Quart app."""
 
     def __init__(self, app: Quart, known: Collection[object] = ()) -> None:
-        self.app = app
+        self.app: Any = app
         # By identity, since rules for different methods compare equal. Holding the rule keeps its id.
         self._targets: dict[int, tuple[object, object, Endpoint | ClassView]] = {}
 
@@ -42,12 +41,13 @@ class QuartReader(Reader):
                 target = self._target(rule)
                 yield from target.endpoints if isinstance(target, ClassView) else [target]
 
-    def find(self, scope: Scope, trail: Trail) -> Found | None:
+    def match(self, scope: Scope, hops: Hops) -> RouteMatch | None:
+        app = self.app
         if scope["type"] == "http":
-            return self.match(self.app.asgi_http_class(self.app, scope)._create_request_from_scope(None))
-        return self.match(self.app.asgi_websocket_class(self.app, scope)._create_websocket_from_scope(None))
+            return self.match_connection(app.asgi_http_class(app, scope)._create_request_from_scope(None))
+        return self.match_connection(app.asgi_websocket_class(app, scope)._create_websocket_from_scope(None))
 
-    def match(self, connection: Any) -> Found | None:
+    def match_connection(self, connection: Any) -> RouteMatch | None:
         try:
             rule, values = self.app.create_url_adapter(connection).match(return_rule=True)
         except HTTPException:
@@ -56,9 +56,9 @@ class QuartReader(Reader):
             return None
         target = self._target(rule)
         endpoint = target.endpoint_for(connection.method) if isinstance(target, ClassView) else target
-        return (endpoint, values, ()) if endpoint else None
+        return RouteMatch(endpoint, values) if endpoint else None
 
-    def attach(self, policy: Policy) -> None:
+    def attach(self, policy: Policy, inner: ASGIApp) -> None:
         app = self.app
         for hooks in (app.before_request_funcs[None], app.before_websocket_funcs[None]):
             if _checkpoint not in hooks:
@@ -68,12 +68,22 @@ class QuartReader(Reader):
             if not any(base in handlers for base in error.__mro__[: error.__mro__.index(Exception)]):
                 handlers[error] = _refuse
 
+    @staticmethod
+    def added_middleware(app: Quart) -> MiddlewareBase | None:
+        return unwrap(app.asgi_app).hauth
+
+    @staticmethod
+    def hear_errors() -> None:
+        signals.got_request_exception.connect(_note_error)
+        signals.got_websocket_exception.connect(_note_error)
+
     def _target(self, rule: Any) -> Endpoint | ClassView:
         view = self.app.view_functions[rule.endpoint]
-        known = self._targets.get(id(rule))
-        if known is None or known[1] is not view:
-            known = self._targets[id(rule)] = rule, view, self._read(rule, view)
-        return known[2]
+        _, last_view, target = self._targets.get(id(rule), (None, None, None))
+        if target is None or last_view is not view:
+            target = self._read(rule, view)
+            self._targets[id(rule)] = rule, view, target
+        return target
 
     def _read(self, rule: Any, view: Any) -> Endpoint | ClassView:
         def param(match: re.Match[str]) -> str:
@@ -91,7 +101,7 @@ class QuartReader(Reader):
             path=_PARAM.sub(param, rule.rule),
             methods=frozenset(methods - ({"OPTIONS"} if rule.provide_automatic_options else set())) or None,
             params=(*names, *(name for name in rule.defaults or () if name not in names)),
-            layers=tuple(marks_on(holder) for holder in (*blueprints, self.app)),
+            layers=tuple(annotations_on(holder) for holder in (*blueprints, self.app)),
             host=_PARAM.sub(param, host),
         )
         cls = getattr(view, "view_class", None)
@@ -99,15 +109,14 @@ class QuartReader(Reader):
             endpoint.layers = (*handler_layers(view), *endpoint.layers)
             endpoint.hidden = hidden_behind(view)
             return endpoint
-        endpoint.layers = (own_marks(view), *endpoint.layers)
+        endpoint.layers = (own_layer(view), *endpoint.layers)
         endpoint.hidden = hidden_behind(view, besides=cls.__mro__)
         if issubclass(cls, MethodView) and not rule.websocket:
             return ClassView(endpoint, cls, http_method_funcs, "dispatch_request", MethodView)
-        on_get = method_marks(cls, "get")
+        on_get = method_layer(cls, "get")
         # A plain View sends every method to `dispatch_request`, so its `get` cannot open the route.
-        on_methods = method_marks(cls, "dispatch_request") + (
-            on_get if rule.websocket else without_public(on_get)
-        )
+        on_get = on_get if rule.websocket else without_public(on_get)
+        on_methods = method_layer(cls, "dispatch_request") + on_get
         if not issubclass(cls, MethodView):
             endpoint.hidden += hidden_behind(cls)
         endpoint.name = name_of(cls if issubclass(cls, View) else view)
@@ -115,16 +124,7 @@ class QuartReader(Reader):
         return endpoint
 
 
-reader = QuartReader
-
-
-def added_middleware(app: Quart) -> Gatekeeper | None:
-    return next((each for each in unwrap(app.asgi_app).wrappers if isinstance(each, Gatekeeper)), None)
-
-
-def hear_errors() -> None:
-    signals.got_request_exception.connect(_note_error)
-    signals.got_websocket_exception.connect(_note_error)
+ADAPTER: type[Adapter] = QuartAdapter
 
 
 def _connection() -> Any:
@@ -133,19 +133,18 @@ def _connection() -> Any:
 
 async def _checkpoint() -> None:
     connection = _connection()
-    for visit in visits_in(connection.scope):
-        reader = visit.gate.reader
-        if isinstance(reader, QuartReader) and reader.app is current_app._get_current_object():  # type: ignore[attr-defined]
-            await visit.confirm(reader.match(connection), connection.scope)
+    for state in states_in(connection.scope, current_app._get_current_object()):  # type: ignore[attr-defined]
+        adapter = cast(QuartAdapter, state.enforcer.adapter)
+        await state.confirm(adapter.match_connection(connection), connection.scope)
 
 
 async def _refuse(error: Denied | Unavailable) -> tuple[str, int]:
     """The middleware fills this answer in. Giving one keeps the refusal out of Quart's error log."""
-    if visit := _connection().scope.get(VISIT):
-        visit.verdict = error
+    if state := _connection().scope.get(STATE_KEY):
+        state.refusal = error
     return "", status_of(error)
 
 
 async def _note_error(sender: object, exception: BaseException, **_: object) -> None:
-    if (connection := _connection()) and (visit := connection.scope.get(VISIT)):
-        visit.escaped = refusal_in(exception)
+    if (connection := _connection()) and (state := connection.scope.get(STATE_KEY)):
+        state.escaped = refusal_in(exception)

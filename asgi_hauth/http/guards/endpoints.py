@@ -1,20 +1,13 @@
 """What a framework's module reports about an app: its endpoints, and the one that a request will reach."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
+from typing import Any, Final, NamedTuple, TypeAlias
 
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import Scope
 
 from ...annotations import Annotation
-
-if TYPE_CHECKING:
-    from .policy import Policy
-    from .route_guard import Plan
 
 # Not a token, so that no HTTP request can send it as its method.
 WEBSOCKET: Final = "(websocket)"
@@ -29,7 +22,7 @@ Converter: TypeAlias = Callable[[Any], object]
 class Hidden(NamedTuple):
     """An annotation on code that an endpoint may run."""
 
-    mark: Annotation
+    annotation: Annotation
     holder: str
 
 
@@ -45,7 +38,7 @@ class Endpoint:
     params: tuple[str, ...] = ()
     """Outermost first; a name that repeats is listed each time."""
     layers: tuple[Layer, ...] = ()
-    """The marks on it and on all that holds it, nearest first."""
+    """The annotations on it and on all that holds it, nearest first."""
     hidden: tuple[Hidden, ...] = ()
     """Each must be among the layers too, or the endpoint lets nobody in."""
     host: str = ""
@@ -72,35 +65,21 @@ class Endpoint:
     problem: str | None = None
 
     # The policy's notes, kept here to be reached without a look-up and dropped with the endpoint.
-    plan: Plan | None = field(default=None, init=False, repr=False)
+    guard: Any = field(default=None, init=False, repr=False)
     ruled: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
     def label(self) -> str:
         return f"{' '.join(method_names(self.methods))} {self.host}{self.path}".lstrip()
 
 
-# The endpoint, its parameters as the router converts them, and the readings of what `path` leaves open:
-# for an opaque endpoint, the rest of the path (none if it is ambiguous); for an inexact one, all of it.
-Found: TypeAlias = tuple[Endpoint, Mapping[str, Any], tuple[str, ...]]
-Trail: TypeAlias = list[tuple[Any, ...]]
+@dataclass(slots=True)
+class RouteMatch:
+    """The endpoint that a request will reach, with its parameters as the router converts them."""
 
-
-class Reader(ABC):
-    """Asks one app's router which endpoint a request will reach."""
-
-    app: Any
-    has_checkpoint = False
-    """Whether the answer is confirmed inside the app, after its other middleware."""
-
-    @abstractmethod
-    def endpoints(self) -> Iterable[Endpoint]: ...
-
-    @abstractmethod
-    def find(self, scope: Scope, trail: Trail) -> Found | None:
-        """None where the framework answers by itself. `trail` takes notes for the checkpoint."""
-
-    def attach(self, policy: Policy) -> None:  # noqa: B027
-        """Hook into the app, once, before it serves."""
+    endpoint: Endpoint
+    params: Mapping[str, Any]
+    paths: tuple[str, ...] = ()
+    """What an opaque app may take for its path (none if that is ambiguous), or an inexact endpoint's path."""
 
 
 def method_of(scope: Scope) -> str:

@@ -1,7 +1,5 @@
 """Joins endpoints and rules: what a request must satisfy, and what is wrong with an app's routes."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -10,9 +8,9 @@ from starlette.types import Scope
 
 from ...errors import ConfigurationError, Denied
 from ...model import Model
-from .endpoints import ANYTHING, OTHER_METHOD, WEBSOCKET, Endpoint, Found, method_names, method_of
-from .route_guard import UNGUARDED, Demand, Plan
-from .rules import Match, Rule, RuleList
+from .endpoints import ANYTHING, OTHER_METHOD, WEBSOCKET, Endpoint, RouteMatch, method_names, method_of
+from .route_guard import UNGUARDED, Check, Requirements, RouteGuard
+from .rules import Rule, RuleList, RuleMatch
 from .spellings import is_ambiguous
 from .templates import Template
 
@@ -21,58 +19,73 @@ class Misconfigured(Denied):
     """The route's guards cannot work. Start-up would have failed, had it seen the route."""
 
 
-class Finding(NamedTuple):
+class Coverage(NamedTuple):
     """How some methods of an endpoint are guarded, under one rule or none."""
 
     endpoint: Endpoint
     methods: tuple[str, ...]
     rule: Rule | None
-    plan: Plan
+    guard: RouteGuard
     problem: str | None
 
 
-class _Ruled(NamedTuple):
+class _MethodRules(NamedTuple):
     """The rules that could apply to one method of an endpoint."""
 
     template: Template
     rules: list[Rule]
     matcher: RuleList
-    plans: dict[Rule | None, Plan]
-    fixed: Plan | None
-    """The plan, where it is the same whatever the path."""
+    guards: dict[Rule | None, RouteGuard]
+    fixed: RouteGuard | None
+    """The guard, where it is the same whatever the path."""
 
 
 class Policy:
+    """The model and the rules, from which each endpoint gets its guards."""
+
     def __init__(self, model: Model, rules: tuple[Rule, ...]) -> None:
         self.model = model
         self.rules = rules
         self._named_methods = {WEBSOCKET, *(method for rule in rules for method in rule.methods or ())}
 
-    def demand(self, found: Found, scope: Scope) -> Demand | None:
+    def requirements(self, match: RouteMatch, scope: Scope) -> Requirements | Check | None:
         """What the request must satisfy; None if it is public. Raises Denied if nothing lets it in."""
-        endpoint, params, _ = found
-        demand = None
-        for plan, captured in self._plans(found, scope):
-            if plan.problem == UNGUARDED and (endpoint.opaque or endpoint.partial or endpoint.optional):
+        endpoint = match.endpoint
+        fixed: RouteGuard | None = endpoint.guard
+        if fixed and (check := fixed.single_check(match.params)):
+            return check
+        if fixed and fixed.is_public:
+            return None
+        requirements = None
+        for guard, captured in self._guards(match, scope):
+            may_lack_rule = endpoint.opaque or endpoint.partial or endpoint.optional
+            if guard.problem == UNGUARDED and may_lack_rule:
                 raise Denied("no rule matches")
-            if plan.problem:
-                raise (Denied if endpoint.optional else Misconfigured)(f"{endpoint.label()} {plan.problem}")
-            if not plan.is_public:
-                demand = demand or Demand()
-                plan.add_to(demand, params, captured)
-        return demand
+            if guard.problem:
+                raise (Denied if endpoint.optional else Misconfigured)(f"{endpoint.label()} {guard.problem}")
+            if not guard.is_public:
+                requirements = requirements or Requirements()
+                guard.add_to(requirements, match.params, captured)
+        return requirements
 
-    def has_rule(self, found: Found, scope: Scope) -> bool:
+    def has_rule(self, match: RouteMatch, scope: Scope) -> bool:
         """Whether a rule could speak for this request to an opaque endpoint."""
-        matcher = self._ruled(found[0], method_of(scope)).matcher
+        matcher = self._ruled(match.endpoint, method_of(scope)).matcher
         if not scope.get("method", "GET").isupper():
             return bool(self.rules)
         try:
-            return any(any(matcher.readings(path)) for path in found[2] or [scope["path"]])
+            return any(any(matcher.matches(path)) for path in match.paths or [scope["path"]])
         except Denied:
             return True
 
-    def findings(self, endpoint: Endpoint) -> Iterator[Finding]:
+    def coverage(self, endpoints: Iterable[Endpoint]) -> list[Coverage]:
+        return [coverage for endpoint in endpoints for coverage in self._coverage_of(endpoint)]
+
+    def idle_rules(self, coverages: Iterable[Coverage]) -> tuple[Rule, ...]:
+        in_use = {coverage.rule for coverage in coverages}
+        return tuple(rule for rule in self.rules if rule not in in_use)
+
+    def _coverage_of(self, endpoint: Endpoint) -> Iterator[Coverage]:
         methods = endpoint.methods or {*self._named_methods, OTHER_METHOD}
         if endpoint.methods is None and not endpoint.opaque:
             methods = methods - {WEBSOCKET}
@@ -92,23 +105,20 @@ class Policy:
         else:
             is_ruled = endpoint.methods is None and len(by_rule.get(None, ())) < len(methods)
         for chosen in sorted(by_rule, key=lambda rule: self.rules.index(rule) if rule else len(self.rules)):
-            plan = self._plan(endpoint, self._ruled(endpoint, by_rule[chosen][0]), chosen)
-            if plan.problem == UNGUARDED and (is_ruled or endpoint.optional):
+            guard = self._guard(endpoint, self._ruled(endpoint, by_rule[chosen][0]), chosen)
+            if guard.problem == UNGUARDED and (is_ruled or endpoint.optional):
                 continue
-            problem = plan.problem
-            if (
-                chosen
-                and len(set(endpoint.params)) < len(endpoint.params)
-                and not chosen.template.covers(template)
-            ):
+            problem = guard.problem
+            has_repeats = len(set(endpoint.params)) < len(endpoint.params)
+            if chosen and has_repeats and not chosen.template.covers(template):
                 problem = f"repeats a parameter, so the rule {chosen.key!r} cannot be matched. Rename one."
             names = () if OTHER_METHOD in by_rule[chosen] else method_names(by_rule[chosen])
-            yield Finding(endpoint, names, chosen, plan, problem)
+            yield Coverage(endpoint, names, chosen, guard, problem)
 
-    def verify(self, findings: Iterable[Finding]) -> None:
+    def verify(self, coverages: Iterable[Coverage]) -> None:
         """Raises with all that is wrong, and the rules that would close the gaps."""
         problems, lines = [], []
-        for endpoint, methods, _, _, problem in findings:
+        for endpoint, methods, _, _, problem in coverages:
             if problem:
                 route = f"{' '.join(methods)} {endpoint.host}{endpoint.path}".lstrip()
                 problems.append(f"  {route} ({endpoint.name}) {problem}")
@@ -124,12 +134,12 @@ class Policy:
         if problems:
             raise ConfigurationError("\n".join(["These routes are not safely guarded:", *problems]))
 
-    def _plans(self, found: Found, scope: Scope) -> list[tuple[Plan, tuple[str, ...]]]:
-        endpoint, params, readings = found
+    def _guards(self, match: RouteMatch, scope: Scope) -> list[tuple[RouteGuard, tuple[str, ...]]]:
+        endpoint, params = match.endpoint, match.params
         method = method_of(scope)
         ruled = self._ruled(endpoint, method)
-        if endpoint.plan:
-            return [(endpoint.plan, ())]
+        if endpoint.guard:
+            return [(endpoint.guard, ())]
         if scope["type"] == "http" and not method.isupper():
             raise Denied("frameworks disagree on a method that is not in upper case")
         if ruled.fixed:
@@ -137,35 +147,36 @@ class Policy:
 
         if endpoint.opaque:
             prefix = Template(endpoint.path.removesuffix(ANYTHING)).fill(params)
-            paths = [prefix + rest for rest in readings]
+            paths = [prefix + rest for rest in match.paths]
+        elif endpoint.exact:
+            paths = [ruled.template.fill(params, endpoint.rooted_tail)]
         else:
-            paths = [ruled.template.fill(params, endpoint.rooted_tail)] if endpoint.exact else list(readings)
-        if not paths or ((ruled.template.has_tail or not endpoint.exact) and any(map(is_ambiguous, paths))):
+            paths = list(match.paths)
+        is_free_text = ruled.template.has_tail or not endpoint.exact
+        if not paths or (is_free_text and any(map(is_ambiguous, paths))):
             raise Denied("the path can be read in more than one way")
 
-        matches: list[Match | None] = []
+        hits: list[RuleMatch | None] = []
         for path in paths:
-            first, others = ruled.matcher.readings(path)
-            matches += [first, *others]
+            first, others = ruled.matcher.matches(path)
+            hits += [first, *others]
         if not endpoint.exact and (by_pattern := ruled.matcher.first(ruled.template.fill(params))):
             # A partial endpoint also serves paths that the rule for its stem was never meant to open.
-            matches = [by_pattern, *(matches if endpoint.partial else filter(None, matches))]
+            hits = [by_pattern, *(hits if endpoint.partial else filter(None, hits))]
         if endpoint.opaque and endpoint.path == ANYTHING and scope["path"] not in paths:
             # The app may ignore `root_path`, and its rules then spell the prefix out.
-            first, others = ruled.matcher.readings(scope["path"])
-            matches += [match for match in (first, *others) if match and _starts_with_text(match[0])]
-        return [
-            (self._plan(endpoint, ruled, match and match[0]), match[1] if match else ()) for match in matches
-        ]
+            first, others = ruled.matcher.matches(scope["path"])
+            hits += [hit for hit in (first, *others) if hit and _starts_with_text(hit.rule)]
+        return [(self._guard(endpoint, ruled, hit and hit.rule), hit.captured if hit else ()) for hit in hits]
 
-    def _ruled(self, endpoint: Endpoint, method: str) -> _Ruled:
+    def _ruled(self, endpoint: Endpoint, method: str) -> _MethodRules:
         key = method if method in self._named_methods else OTHER_METHOD
-        ruled: _Ruled | None = endpoint.ruled.get(key)
+        ruled: _MethodRules | None = endpoint.ruled.get(key)
         if ruled is None:
             ruled = endpoint.ruled[key] = self._select_rules(endpoint, key)
         return ruled
 
-    def _select_rules(self, endpoint: Endpoint, method: str) -> _Ruled:
+    def _select_rules(self, endpoint: Endpoint, method: str) -> _MethodRules:
         template = Template(endpoint.path)
         near = [
             rule for rule in self.rules if not endpoint.exact or rule.may_match(template, endpoint.opaque)
@@ -177,25 +188,24 @@ class Policy:
                 if endpoint.exact and rule.template.covers(template):
                     rules = [each for each in rules if not _yields_top(each, rule, template, endpoint.opaque)]
                     break
-        ruled = _Ruled(
-            Template(endpoint.stem) if endpoint.partial else template, rules, RuleList(rules), {}, None
-        )
+        stem = Template(endpoint.stem) if endpoint.partial else template
+        ruled = _MethodRules(stem, rules, RuleList(rules), {}, None)
         if not rules or (endpoint.exact and rules[0].template.covers(template)):
-            plan = self._plan(endpoint, ruled, rules[0] if rules else None)
-            if not plan.reads_rule:
-                ruled = ruled._replace(fixed=plan)
+            guard = self._guard(endpoint, ruled, rules[0] if rules else None)
+            if not guard.reads_rule:
+                ruled = ruled._replace(fixed=guard)
                 if self._same_for_every_method(endpoint, near, rules[:1]):
-                    endpoint.plan = plan
+                    endpoint.guard = guard
         return ruled
 
     def _same_for_every_method(self, endpoint: Endpoint, near: list[Rule], first: list[Rule]) -> bool:
         methods = endpoint.methods or {*self._named_methods, OTHER_METHOD}
         return all([rule for rule in near if rule.takes(method)][:1] == first for method in methods)
 
-    def _plan(self, endpoint: Endpoint, ruled: _Ruled, rule: Rule | None) -> Plan:
-        if rule not in ruled.plans:
-            ruled.plans[rule] = Plan(self.model, endpoint, rule)
-        return ruled.plans[rule]
+    def _guard(self, endpoint: Endpoint, ruled: _MethodRules, rule: Rule | None) -> RouteGuard:
+        if rule not in ruled.guards:
+            ruled.guards[rule] = RouteGuard(self.model, endpoint, rule)
+        return ruled.guards[rule]
 
 
 def _yields_top(rule: Rule, covering: Rule, route: Template, opaque: bool) -> bool:

@@ -1,12 +1,10 @@
 """Turns the annotations on an endpoint, and a rule, into the checks that each request must pass."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import combinations
-from typing import Any, Final, NamedTuple
+from itertools import combinations, product
+from typing import Any, Final, NamedTuple, TypeAlias
 from uuid import UUID
 
 from ...annotations import Annotation, Requires, authenticated, public, while_allowed
@@ -24,18 +22,22 @@ RULE_PARAM: Final = "rule:"
 _RULE_CONVERTERS: Final[Mapping[str, tuple[Converter, ...]]] = {"int": (int,), "uuid": (UUID,)}
 
 
-class Check(NamedTuple):
-    action: str
+# An action, and the object to hold it on.
+Check: TypeAlias = tuple[str, Object]
+
+
+class _PathObject(NamedTuple):
+    """An object that the path names. The root has no parameter."""
+
     entity: str
-    param: str | None
+    param: str
 
 
 @dataclass(slots=True)
-class Demand:
+class Requirements:
     """What one request must satisfy, beyond having a user."""
 
-    checks: list[tuple[str, Object]] = field(default_factory=list)
-    """Actions and objects."""
+    checks: list[Check] = field(default_factory=list)
     nestings: list[tuple[str, str]] = field(default_factory=list)
     """Each an outer and an inner object."""
     root_actions: list[str] = field(default_factory=list)
@@ -47,46 +49,53 @@ class _Unclear(Exception):
     """Continues the sentence that begins with the endpoint."""
 
 
-class Plan:
+class RouteGuard:
     """What guards one endpoint under one rule, or under none. With a `problem`, it lets nobody in."""
 
     def __init__(self, model: Model, endpoint: Endpoint, rule: Rule | None) -> None:
         self._model, self._endpoint, self._rule = model, endpoint, rule
-        layers = (*endpoint.layers, rule.marks if rule else ())
-        marks = list(dict.fromkeys(mark for layer in layers for mark in layer))
-        required = [mark for mark in marks if isinstance(mark, Requires)]
-        levels = [level for layer in layers for level in (authenticated, public) if level in layer]
-        self.watched = while_allowed in marks
-        self.guards: list[Annotation] = [*(required or levels[:1]), *[while_allowed] * self.watched]
-        self.is_public = not required and levels[:1] == [public]
-        self.problem = endpoint.problem or self._ignored() or (None if required or levels else UNGUARDED)
+        layers = (*endpoint.layers, rule.annotations if rule else ())
+        present = dict.fromkeys(each for layer in layers for each in layer)
+        required = [each for each in present if isinstance(each, Requires)]
+        # Of `authenticated` and `public`, the nearest counts, and only where nothing is required.
+        flags = [flag for layer in layers for flag in (authenticated, public) if flag in layer]
+        self.annotations: list[Annotation] = [*required] if required else flags[:1]
+        self.is_public = self.annotations == [public]
+        self.watched = while_allowed in present
+        self.problem = endpoint.problem or self._ignored()
+        if not (self.problem or self.annotations):
+            self.problem = UNGUARDED
+        if self.watched:
+            self.annotations.append(while_allowed)
         if self.is_public and self.watched:
             self.problem = "is public, so while_allowed has no access to watch. Mark it @authenticated."
 
         self._converters = dict(endpoint.converters)
         self.rule_params = self._align(rule) if rule else {}
         self._entities: dict[str, list[str]] = {}
-        self._checks: list[Check] = []
-        self._nestings: list[tuple[tuple[str, str], tuple[str, str]]] = []
+        self._checks: list[tuple[str, _PathObject]] = []
+        self._nestings: list[tuple[_PathObject, _PathObject]] = []
         self._root_actions: list[str] = []
         try:
             self._resolve(required)
         except _Unclear as unclear:
             self.problem = self.problem or str(unclear)
 
-        self.checked = {check.param for check in self._checks if check.param}
+        self.checked = {obj.param for _, obj in self._checks if obj.param}
         self.checked |= {param for pair in self._nestings for _, param in pair}
         self.reads_rule = any(param.startswith(RULE_PARAM) for param in self.checked)
         self.is_public = self.is_public and not self.problem
-        is_lone = len(self._checks) == 1 and not (self.problem or self._nestings or self.watched)
-        action, entity, param = self._checks[0] if is_lone else ("", "", None)
-        self._lone = (action, f"{entity}:", param, self._converters.get(param, ())) if param else None
+        self._single: tuple[str, str, str, tuple[Converter, ...]] | None = None
+        needs_more = self.problem or self._nestings or self.watched
+        if len(self._checks) == 1 and self.checked and not needs_more:
+            [(action, obj)] = self._checks
+            self._single = action, f"{obj.entity}:", obj.param, self._converters.get(obj.param, ())
 
-    def lone_check(self, params: Mapping[str, Any]) -> tuple[str, str] | None:
-        """The usual case, without a Demand: one action on one object, whose id has one reading."""
-        if self._lone is None:
+    def single_check(self, params: Mapping[str, Any]) -> Check | None:
+        """The usual case, made quick: one action on one object, whose id can be read in only one way."""
+        if self._single is None:
             return None
-        action, prefix, param, converters = self._lone
+        action, prefix, param, converters = self._single
         value = params.get(param)
         if type(value) is not int and type(value) is not str:
             return None
@@ -98,31 +107,29 @@ class Plan:
         except Exception:
             return None
 
-    def add_to(self, demand: Demand, params: Mapping[str, Any], captured: tuple[str, ...] = ()) -> None:
+    def add_to(self, total: Requirements, params: Mapping[str, Any], captured: tuple[str, ...]) -> None:
         """`captured` holds the text of each of the rule's parameters."""
         if self.reads_rule and self._rule:
             names = (RULE_PARAM + name for name in self._rule.template.names)
             params = {**params, **dict(zip(names, captured, strict=True))}
         ids = {param: self._ids(param, params.get(param)) for param in self.checked}
-        for action, entity, param in self._checks:
-            demand.checks += [(action, f"{entity}:{id}") for id in ids[param]] if param else [(action, ROOT)]
+        for action, (entity, param) in self._checks:
+            objects = [f"{entity}:{id}" for id in ids[param]] if param else [ROOT]
+            total.checks += [(action, obj) for obj in objects]
         for (outer, outer_param), (inner, inner_param) in self._nestings:
-            demand.nestings += [
-                (f"{outer}:{above}", f"{inner}:{below}")
-                for above in ids[outer_param]
-                for below in ids[inner_param]
-            ]
-        demand.root_actions += self._root_actions
-        demand.watched |= self.watched
+            pairs = product(ids[outer_param], ids[inner_param])
+            total.nestings += [(f"{outer}:{above}", f"{inner}:{below}") for above, below in pairs]
+        total.root_actions += self._root_actions
+        total.watched |= self.watched
 
     def _ignored(self) -> str | None:
         """The problem, if code behind the endpoint has an annotation that these guards do not enforce."""
-        enforced = {mark for layer in self._endpoint.layers for mark in layer if isinstance(mark, Requires)}
-        enforced_flags = [authenticated] * (not self.is_public) + [while_allowed] * self.watched
-        for mark, holder in self._endpoint.hidden:
-            if mark not in enforced and mark not in enforced_flags:
+        enforced = {each for layer in self._endpoint.layers for each in layer if isinstance(each, Requires)}
+        flags = {authenticated: not self.is_public, while_allowed: self.watched}
+        for annotation, holder in self._endpoint.hidden:
+            if annotation not in enforced and not flags.get(annotation):
                 return (
-                    f"can run {holder}, whose {mark} would be ignored. Use functools.wraps in any "
+                    f"can run {holder}, whose {annotation} would be ignored. Use functools.wraps in any "
                     "decorator between them, or put that annotation on the endpoint itself."
                 )
         return None
@@ -153,12 +160,8 @@ class Plan:
         for index, (mine, theirs) in enumerate(pairs):
             if (mine.is_tail or theirs.is_tail) and not is_twin:
                 # From here the rule reads the text by itself, blind to what the framework converts.
-                if any(
-                    name in endpoint.converters for later in route.segments[index:] for name in later.names
-                ):
-                    keys.update(
-                        (name, None) for later in rule.template.segments[index:] for name in later.names
-                    )
+                if any(name in endpoint.converters for part in route.segments[index:] for name in part.names):
+                    keys |= {name: None for part in rule.template.segments[index:] for name in part.names}
                 break
             if mine.literals == theirs.literals:
                 keys.update(zip(mine.names, theirs.names, strict=True))
@@ -172,29 +175,31 @@ class Plan:
     def _resolve(self, required: list[Requires]) -> None:
         params = self._endpoint.params
         repeated = sorted({name for name in params if params.count(name) > 1})
-        # An equal mark can name one object on the endpoint and another in the rule.
-        placed = [(mark, False) for layer in self._endpoint.layers for mark in layer]
-        placed += [(mark, True) for mark in (self._rule.marks if self._rule else ())]
-        for mark, by_rule in dict.fromkeys(placed):
-            if not isinstance(mark, Requires):
+        # An equal annotation can name one object on the endpoint and another in the rule.
+        placed = [(each, False) for layer in self._endpoint.layers for each in layer]
+        placed += [(each, True) for each in (self._rule.annotations if self._rule else ())]
+        for annotation, by_rule in dict.fromkeys(placed):
+            if not isinstance(annotation, Requires):
                 continue
             try:
-                qualified = self._model.qualify(mark.entity, mark.action)
+                qualified = self._model.qualify(annotation.entity, annotation.action)
             except InvalidInput as error:
-                raise _Unclear(f"has {mark}. {error}") from None
-            if mark.entity == ROOT and mark.param is not None:
-                raise _Unclear(f"has {mark}, but 'root' has no id. Leave param out.")
-            if mark.entity != ROOT and qualified == ADMINISTER:
-                raise _Unclear(f'has {mark}, which nobody can hold. Write requires("root", "administer").')
-            if mark.entity != ROOT and repeated:
-                raise _Unclear(f"has {mark}, but its parameter {repeated[0]!r} repeats. Rename one.")
-            param = None if mark.entity == ROOT else self._param_of(mark, required, by_rule)
-            if (check := Check(mark.action, mark.entity, param)) not in self._checks:
+                raise _Unclear(f"has {annotation}. {error}") from None
+            if annotation.entity == ROOT and annotation.param is not None:
+                raise _Unclear(f"has {annotation}, but 'root' has no id. Leave param out.")
+            if annotation.entity != ROOT and qualified == ADMINISTER:
+                raise _Unclear(
+                    f'has {annotation}, which nobody can hold. Write requires("root", "administer").'
+                )
+            if annotation.entity != ROOT and repeated:
+                raise _Unclear(f"has {annotation}, but its parameter {repeated[0]!r} repeats. Rename one.")
+            param = "" if annotation.entity == ROOT else self._param_of(annotation, required, by_rule)
+            if (check := (annotation.action, _PathObject(annotation.entity, param))) not in self._checks:
                 self._checks.append(check)
                 self._root_actions.append(qualified)
-            if param and mark.entity not in self._entities.setdefault(param, []):
-                self._entities[param].append(mark.entity)
-        if required and all(mark.nested for mark in required):
+            if param and annotation.entity not in self._entities.setdefault(param, []):
+                self._entities[param].append(annotation.entity)
+        if required and all(each.nested for each in required):
             self._find_nestings()
         in_use = {*self._entities, *(param for pair in self._nestings for _, param in pair)}
         if taken := sorted(in_use & self._endpoint.elsewhere):
@@ -203,48 +208,47 @@ class Plan:
                 "request. Read it from request.path_params, or move it into the route's own path."
             )
 
-    def _param_of(self, mark: Requires, required: list[Requires], by_rule: bool) -> str:
-        wanted = f"{mark.entity}_id" if mark.param is None else mark.param
+    def _param_of(self, annotation: Requires, required: list[Requires], by_rule: bool) -> str:
+        wanted = f"{annotation.entity}_id" if annotation.param is None else annotation.param
         of_route: dict[str, str | None] = {name: name for name in self._endpoint.params}
         sources = [(of_route, required)]
         if self._rule and by_rule:
-            sources.insert(0, (self.rule_params, [other for other in required if other in self._rule.marks]))
+            of_rule = [other for other in required if other in self._rule.annotations]
+            sources.insert(0, (self.rule_params, of_rule))
         for names, peers in sources:
             name = wanted
-            if mark.param is None and list(names) == ["id"] and self._lone_id_is_clear(mark, peers):
+            is_only_entity = {peer.entity for peer in peers} - {ROOT} == {annotation.entity}
+            if annotation.param is None and list(names) == ["id"] and is_only_entity:
                 name = "id"
             if name in names:
                 if (key := names[name]) is None:
                     raise _Unclear(
-                        f"has {mark} by a rule whose {{{name}}} is not one whole parameter of the route. "
-                        "Write that segment as the route does."
+                        f"has {annotation} by a rule whose {{{name}}} is not one whole parameter of the "
+                        "route. Write that segment as the route does."
                     )
                 return key
         known = list(dict.fromkeys(name for names, _ in sources for name in names))
         if not known:
             fix = "Put the id in the path, or mark it @authenticated and call authorize()."
         else:
-            fix = f'Pass param="{known[-1]}" to requires, if that is the {mark.entity}.'
-        raise _Unclear(f'has {mark}, but no path parameter "{wanted}". {fix}')
-
-    @staticmethod
-    def _lone_id_is_clear(mark: Requires, peers: list[Requires]) -> bool:
-        return {peer.entity for peer in peers} - {ROOT} == {mark.entity}
+            fix = f'Pass param="{known[-1]}" to requires, if that is the {annotation.entity}.'
+        raise _Unclear(f'has {annotation}, but no path parameter "{wanted}". {fix}')
 
     def _find_nestings(self) -> None:
         named = [(name, name) for name in self._endpoint.params]
         named += [(name, key) for name, key in self.rule_params.items() if key]
-        objects: dict[tuple[str, str], None] = {}
+        objects: dict[_PathObject, None] = {}
         for name, param in named:
             by_name = [name[:-3]] if name.endswith("_id") and name[:-3] in self._model.entities else []
-            objects |= dict.fromkeys((entity, param) for entity in self._entities.get(param, by_name))
+            entities = self._entities.get(param, by_name)
+            objects |= dict.fromkeys(_PathObject(entity, param) for entity in entities)
         order = list(dict.fromkeys(param for _, param in named))
-        for first, second in combinations(sorted(objects, key=lambda pair: order.index(pair[1])), 2):
-            if first[1] == second[1]:
+        for first, second in combinations(sorted(objects, key=lambda obj: order.index(obj.param)), 2):
+            if first.param == second.param:
                 continue
-            if self._can_hold(first[0], second[0]):
+            if self._can_hold(first.entity, second.entity):
                 self._nestings.append((first, second))
-            elif self._can_hold(second[0], first[0]):
+            elif self._can_hold(second.entity, first.entity):
                 self._nestings.append((second, first))
 
     def _can_hold(self, outer: str, inner: str) -> bool:

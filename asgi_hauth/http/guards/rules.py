@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from http import HTTPMethod
+from typing import NamedTuple, TypeAlias
 
 from ...annotations import Annotation, public, while_allowed
 from ...errors import ConfigurationError, Denied, shown, unknown
@@ -16,27 +17,13 @@ from .templates import LOOSE, STRICT, Template
 Rules: TypeAlias = Mapping[str, Annotation | Sequence[Annotation]]
 
 _KEY = re.compile(r"(?:([A-Z][A-Z-]*) +)?(/.*)")
-_METHODS = frozenset(
-    [
-        *(
-            "GET",
-            "HEAD",
-            "POST",
-            "PUT",
-            "PATCH",
-            "DELETE",
-            "OPTIONS",
-            "TRACE",
-            "CONNECT",
-            "QUERY",
-            "WEBSOCKET",
-        ),
-        *("PROPFIND", "PROPPATCH", "MKCOL", "COPY", "MOVE", "LOCK", "UNLOCK", "REPORT", "SEARCH", "PURGE"),
-    ]
-)
+_EXTENSIONS = "PROPFIND", "PROPPATCH", "MKCOL", "COPY", "MOVE", "LOCK", "UNLOCK", "REPORT", "SEARCH", "PURGE"
+_METHODS = frozenset([*HTTPMethod.__members__, "QUERY", "WEBSOCKET", *_EXTENSIONS])
 
 
 class Rule:
+    """One entry of `rules=`: a path, perhaps a method, and their annotations."""
+
     def __init__(self, key: object, value: object) -> None:
         if not (isinstance(key, str) and (parts := _KEY.fullmatch(key))):
             raise ConfigurationError(
@@ -49,8 +36,8 @@ class Rule:
         self.key = key
         self.methods = {None: None, "GET": {"GET", "HEAD"}, "WEBSOCKET": {WEBSOCKET}}.get(method, {method})
         self.template = _template(key, path)
-        self.marks = _marks(key, value)
-        self.is_public = set(self.marks) <= {public, while_allowed}
+        self.annotations = _annotations(key, value)
+        self.is_public = set(self.annotations) <= {public, while_allowed}
         segments, trimmed = self.template.segments, self.template.trimmed
         self.strict = re.compile("/".join(segment.regex(STRICT) for segment in segments), re.S)
         self.loose = re.compile("/".join(segment.regex(LOOSE) for segment in trimmed) + "/?", re.S | re.I)
@@ -61,9 +48,8 @@ class Rule:
 
     def may_match(self, route: Template, opaque: bool) -> bool:
         """A rule that guards all below `/admin` guards `/admin` too."""
-        return self.template.may_overlap(route, opaque) or (
-            not self.is_public and self.template.lies_below(route)
-        )
+        guards_top = not self.is_public and self.template.lies_below(route)
+        return guards_top or self.template.may_overlap(route, opaque)
 
     def names_top_of(self, other: Rule) -> bool:
         """Whether this rule is meant for the top of the other's tail, and not just wide enough for it."""
@@ -71,7 +57,11 @@ class Rule:
         return not (self.template.has_tail or any(mine.names and not theirs.names for mine, theirs in pairs))
 
 
-Match: TypeAlias = tuple[Rule, tuple[str, ...]]
+class RuleMatch(NamedTuple):
+    """A rule that fits a path, with the text of each of its parameters."""
+
+    rule: Rule
+    captured: tuple[str, ...]
 
 
 class RuleList:
@@ -80,33 +70,34 @@ class RuleList:
     def __init__(self, rules: Sequence[Rule]) -> None:
         self._index = PathIndex([(rule.shape, rule) for rule in rules])
 
-    def first(self, path: str) -> Match | None:
+    def first(self, path: str) -> RuleMatch | None:
         for rule in self._candidates(path):
             if match := rule.strict.fullmatch(path):
-                return rule, match.groups()
+                return RuleMatch(rule, match.groups())
         return None
 
-    def readings(self, path: str) -> tuple[Match | None, list[Match]]:
+    def matches(self, path: str) -> tuple[RuleMatch | None, list[RuleMatch]]:
         """The first rule that matches, and those that would come first for a more lenient router."""
-        first: Match | None = None
+        first: RuleMatch | None = None
         earlier = []
         for rule in self._candidates(path):
             if match := rule.strict.fullmatch(path):
-                first = rule, match.groups()
+                first = RuleMatch(rule, match.groups())
                 break
             if not rule.is_public:
                 earlier.append(rule)
         others = []
         for rule in earlier:
             # A mount also serves its own top, unless that has a rule of its own.
-            is_named = first is not None and first[0].names_top_of(rule)
-            if match := rule.loose.fullmatch(path) or (
-                None if is_named else rule.loose.fullmatch(f"{path}/")
-            ):
-                others.append((rule, match.groups()))
+            is_named = first is not None and first.rule.names_top_of(rule)
+            match = rule.loose.fullmatch(path)
+            if not (match or is_named):
+                match = rule.loose.fullmatch(f"{path}/")
+            if match:
+                others.append(RuleMatch(rule, match.groups()))
             elif _respells(rule, path):
                 raise Denied(f"the path is another spelling of the rule {rule.key!r}")
-        if path.endswith("/") and (bare := self.first(path[:-1])) and not bare[0].template.has_tail:
+        if path.endswith("/") and (bare := self.first(path[:-1])) and not bare.rule.template.has_tail:
             others.append(bare)
         return first, others
 
@@ -125,9 +116,8 @@ def _respells(rule: Rule, path: str) -> bool:
     parts = path.removesuffix("/").split("/")
     for index, segment in enumerate(rule.template.trimmed):
         if segment.is_tail:
-            return (
-                index < len(parts) and segment.literals == ("", "") and rule.template.trimmed[-1] is segment
-            )
+            is_last = rule.template.trimmed[-1] is segment
+            return is_last and index < len(parts) and segment.literals == ("", "")
         if index >= len(parts):
             return False
         if segment.names:
@@ -156,11 +146,11 @@ def _template(key: str, path: str) -> Template:
     return template
 
 
-def _marks(key: str, value: object) -> Layer:
-    marks = tuple(value) if isinstance(value, list | tuple) else (value,)
-    if not (all(isinstance(mark, Annotation) for mark in marks) and set(marks) - {while_allowed}):
+def _annotations(key: str, value: object) -> Layer:
+    annotations = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not (all(isinstance(each, Annotation) for each in annotations) and set(annotations) - {while_allowed}):
         raise ConfigurationError(
             f"The rule {key!r} gives {shown(value)}. "
             "Give public, authenticated, requires(...), or a list that holds one of them."
         )
-    return marks
+    return annotations

@@ -1,7 +1,5 @@
 """The ways in which an app that we cannot see into might read a path."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from contextlib import suppress

@@ -68,6 +68,8 @@ class Segment(NamedTuple):
 
 
 class Template:
+    """A path with parameters, split into segments."""
+
     def __init__(self, text: str) -> None:
         self.text = text
         self.segments = tuple(Segment.parse(part) for part in text.split("/"))
@@ -86,17 +88,15 @@ class Template:
         shorter, longer = sorted((self, route), key=lambda template: len(template.trimmed))
         rest = longer.trimmed[len(shorter.trimmed) :]
         # `/files/{path:path}` also matches `/files/`.
-        return not rest or (rest[0].is_tail and (shorter is self or shorter.text.endswith("/")))
+        may_end_in_slash = shorter is self or shorter.text.endswith("/")
+        return not rest or (rest[0].is_tail and may_end_in_slash)
 
     def lies_below(self, route: Template) -> bool:
         """Whether this is to the route as `/admin/{path:path}` is to `/admin`."""
         *top, last = self.segments
-        return (
-            last.is_tail
-            and last.literals == ("", "")
-            and len(top) == len(route.segments)
-            and all(mine.may_equal(theirs, False) for mine, theirs in zip(top, route.segments, strict=True))
-        )
+        if not last.is_tail or last.literals != ("", "") or len(top) != len(route.segments):
+            return False
+        return all(mine.may_equal(theirs, False) for mine, theirs in zip(top, route.segments, strict=True))
 
     def has_form_of(self, route: Template) -> bool:
         """Whether the two have the same text, with parameters and tails in the same places."""

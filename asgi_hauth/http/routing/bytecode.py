@@ -1,7 +1,5 @@
 """Reads from a function's code what it does with its variables, without running it."""
 
-from __future__ import annotations
-
 import dis
 import functools
 from collections.abc import Iterator
@@ -12,7 +10,7 @@ from typing import NamedTuple
 _ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR")
 
 
-class Use(NamedTuple):
+class Access(NamedTuple):
     """`self.post(request)` is a call, on the variable `self`, with the attributes `("post",)`."""
 
     variable: str
@@ -21,9 +19,9 @@ class Use(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4096)
-def uses_in(code: CodeType) -> tuple[Use, ...]:
+def accesses_in(code: CodeType) -> tuple[Access, ...]:
     """Each use of a local or closed-over variable. `super()` counts as the first argument."""
-    return tuple(dict.fromkeys(use for part in _with_nested(code) for use in _uses(part)))
+    return tuple(dict.fromkeys(access for part in _with_nested(code) for access in _accesses(part)))
 
 
 def names_in(code: CodeType) -> list[str]:
@@ -42,7 +40,7 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
             yield from _with_nested(constant)
 
 
-def _uses(code: CodeType) -> Iterator[Use]:
+def _accesses(code: CodeType) -> Iterator[Access]:
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     # The instructions of a call differ by release, but a call always starts where its callee does.
     calls = {_start(step) for step in steps if step.opname.startswith("CALL")}
@@ -50,12 +48,12 @@ def _uses(code: CodeType) -> Iterator[Use]:
         if "LOAD_FAST" in step.opname or step.opname == "LOAD_DEREF":
             # From Python 3.13, one instruction can load two variables.
             *others, name = step.argval if isinstance(step.argval, tuple) else [step.argval]
-            yield from (Use(other, (), False) for other in others)
+            yield from (Access(other, (), False) for other in others)
             chain = takewhile(lambda later: later.opname in _ATTRIBUTE, steps[index + 1 : index + 9])
-            yield Use(name, tuple(later.argval for later in chain), _start(step) in calls)
+            yield Access(name, tuple(later.argval for later in chain), _start(step) in calls)
         elif step.opname == "LOAD_GLOBAL" and step.argval == "super" and (owner := first_argument(code)):
             attributes = [later.argval for later in steps[index:] if later.opname in _ATTRIBUTE]
-            yield Use(owner, tuple(attributes[:1]), True)
+            yield Access(owner, tuple(attributes[:1]), True)
 
 
 def _start(step: dis.Instruction) -> object:

@@ -1,6 +1,4 @@
-"""Finds the annotations on what a handler holds and may run. A plan refuses any that it does not enforce."""
-
-from __future__ import annotations
+"""Finds the annotations on what a handler holds and may run. A guard refuses any that it does not enforce."""
 
 import functools
 import inspect
@@ -11,34 +9,33 @@ from itertools import islice
 from types import FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
-from ...annotations import marks_on
+from ...annotations import annotations_on
 from ..guards.endpoints import Endpoint, Hidden
-from .bytecode import first_argument, uses_in
+from .bytecode import accesses_in, first_argument
 from .layers import class_layers, closed_over, handler_layers, methods_of, name_of, unwrapped, without_public
+from .registry import is_routing_object
 
 _MAX_VALUES = 1000
 _MAX_MEMBERS = 200
 _BINDING = (FunctionType, MemberDescriptorType, classmethod)
-# Apps, routers and routes of the five frameworks. What these hold is routed, and guarded there.
-_ROUTING = ("routes", "path_regex", "view_functions", "ownership_layers", "_middleware_chain")
 
 
 def hidden_behind(*handlers: object, besides: Iterable[object] = ()) -> tuple[Hidden, ...]:
     """`besides` holds the classes whose methods the caller accounts for itself."""
     found: dict[Hidden, None] = {}
     for value in behind(handlers, besides):
-        # A proxy, such as Quart's `request`, raises at any question outside a request.
+        # A proxy, such as a global `request`, raises at any question outside a request.
         with suppress(Exception):
             layers = class_layers(value) if isinstance(value, type) else handler_layers(value)
-            marks = (mark for layer in layers for mark in without_public(layer))
-            found |= dict.fromkeys(Hidden(mark, name_of(value)) for mark in marks)
+            annotations = (each for layer in layers for each in without_public(layer))
+            found |= dict.fromkeys(Hidden(each, name_of(value)) for each in annotations)
     return tuple(found)
 
 
 def add_dependencies(endpoint: Endpoint, calls: list[object]) -> None:
-    """A dependency runs whatever the handler's marks say, so `public` there does not outrank its own."""
-    marks = tuple(mark for call in calls for layer in handler_layers(call) for mark in layer)
-    endpoint.layers = (without_public(marks), *endpoint.layers)
+    """A dependency runs whatever is on the handler, so `public` there does not outrank its own."""
+    annotations = tuple(each for call in calls for layer in handler_layers(call) for each in layer)
+    endpoint.layers = (without_public(annotations), *endpoint.layers)
     # A class is only constructed, and its methods may be the handlers of other routes.
     endpoint.hidden += hidden_behind(*(call for call in calls if not isinstance(call, type)))
 
@@ -68,9 +65,9 @@ def _held_by(value: Any) -> Iterator[object]:
         yield from _in_closure(value)
     elif inspect.ismethod(value):
         for function in filter(inspect.isfunction, unwrapped(value.__func__)):
-            for use in uses_in(function.__code__):
-                if use.variable == first_argument(function.__code__) and use.attributes:
-                    yield _attribute(value.__self__, use.attributes)
+            for access in accesses_in(function.__code__):
+                if access.variable == first_argument(function.__code__) and access.attributes:
+                    yield _attribute(value.__self__, access.attributes)
     elif inspect.isfunction(call := inspect.getattr_static(type(value), "__call__", None)):
         yield MethodType(call, value)
 
@@ -78,10 +75,10 @@ def _held_by(value: Any) -> Iterator[object]:
 def _in_closure(function: FunctionType) -> Iterator[object]:
     variables = closed_over(function)
     variables.pop("__class__", None)  # put there by `super()`
-    for use in uses_in(function.__code__) if variables else ():
-        for held in _callables(_attribute(variables.get(use.variable), use.attributes)):
+    for access in accesses_in(function.__code__) if variables else ():
+        for held in _callables(_attribute(variables.get(access.variable), access.attributes)):
             # Passing on a sibling is how an app builds a link to it.
-            if use.is_call or not _is_sibling(held, function):
+            if access.is_call or not _is_sibling(held, function):
                 yield held
 
 
@@ -115,11 +112,8 @@ def _is_out_of_bounds(value: Any) -> bool:
         return False
     if type(owner) is ModuleType or type(owner).__module__.startswith("asgi_hauth."):
         return True
-    is_framework = any(
-        base.__module__.partition(".")[0] in ("starlette", "fastapi", "litestar", "quart", "django")
-        for base in type(owner).__mro__
-    )
-    return is_framework and any(inspect.getattr_static(owner, name, None) is not None for name in _ROUTING)
+    # What such an object holds is routed, and guarded there.
+    return is_routing_object(owner)
 
 
 def _identity(value: Any) -> object:
@@ -128,8 +122,8 @@ def _identity(value: Any) -> object:
 
 def _is_sibling(value: object, function: FunctionType) -> bool:
     """Whether it is an annotated handler from the same enclosing function, as in an app factory."""
-    if type(value) is not FunctionType or not marks_on(value):
+    if type(value) is not FunctionType or not annotations_on(value):
         return False
     one, other = value.__code__, function.__code__
-    scopes = {(code.co_filename, code.co_qualname.rpartition(".")[0]) for code in (one, other)}
-    return one is not other and len(scopes) == 1
+    enclosing = {(code.co_filename, code.co_qualname.rpartition(".")[0]) for code in (one, other)}
+    return one is not other and len(enclosing) == 1

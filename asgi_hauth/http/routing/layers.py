@@ -1,7 +1,5 @@
 """Gathers the annotations that bear on an endpoint: its own, its wrappers' and its class's."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Iterable, Iterator
@@ -10,8 +8,9 @@ from itertools import filterfalse
 from types import FunctionType
 from typing import Any
 
-from ...annotations import Annotation, authenticated, marked_classes, marks_on, public, stamps_on
+from ...annotations import Annotation, annotated_classes, annotations_on, attached_to, authenticated, public
 from ..guards.endpoints import Layer
+from .registry import function_in
 
 _MAX_WRAPPERS = 100
 
@@ -32,24 +31,24 @@ def unwrapped(handler: object) -> Iterator[object]:
             handler = handler.__func__
         elif "__wrapped__" in getattr(handler, "__dict__", ()):
             handler = vars(handler)["__wrapped__"]
-        elif hasattr(type(handler), "ownership_layers") and (function := getattr(handler, "_fn", None)):
-            handler = function  # of a Litestar handler
+        elif function := function_in(handler):
+            handler = function
         else:
             return
 
 
-def own_marks(handler: object, besides: Iterable[object] = ()) -> Layer:
-    """Leaves out the marks that it has only as copies of those on `besides`."""
-    copied = {key for other in besides for key in _stamps(other)}
-    return tuple(dict.fromkeys(mark for key, mark in _stamps(handler).items() if key not in copied))
+def own_layer(handler: object, besides: Iterable[object] = ()) -> Layer:
+    """Leaves out the annotations that it has only as copies of those on `besides`."""
+    copied = {key for other in besides for key in _attached(other)}
+    return tuple(dict.fromkeys(each for key, each in _attached(handler).items() if key not in copied))
 
 
 def without_public(layer: Layer) -> Layer:
-    return tuple(mark for mark in layer if mark != public)
+    return tuple(each for each in layer if each != public)
 
 
 def class_layers(cls: type) -> tuple[Layer, ...]:
-    return (marks_on(cls), *(without_public(marks_on(base)) for base in cls.__mro__[1:]))
+    return (annotations_on(cls), *(without_public(annotations_on(base)) for base in cls.__mro__[1:]))
 
 
 def definitions(cls: type, name: str) -> list[object]:
@@ -64,12 +63,12 @@ def methods_of(cls: type) -> Iterator[tuple[str, object]]:
                 yield name, value
 
 
-def method_marks(cls: type, name: str) -> Layer:
-    """A method's marks, and all but `public` from each method that it replaces."""
+def method_layer(cls: type, name: str) -> Layer:
+    """A method's annotations, and all but `public` from each method that it replaces."""
     inherited = definitions(cls, name)
-    own = own_marks(inherited.pop(0), inherited) if name in vars(cls) else ()
+    own = own_layer(inherited.pop(0), inherited) if name in vars(cls) else ()
     outranked = (public, authenticated) if public in own else (public,)
-    kept = (mark for method in inherited for mark in own_marks(method) if mark not in outranked)
+    kept = (each for method in inherited for each in own_layer(method) if each not in outranked)
     return tuple(dict.fromkeys((*own, *kept)))
 
 
@@ -79,20 +78,20 @@ def handler_layers(handler: object) -> tuple[Layer, ...]:
         if inspect.ismethod(part):
             cls = part.__self__ if isinstance(part.__self__, type) else type(part.__self__)
             name = _name_in(cls, part.__func__)
-            own = own_marks(handler, definitions(cls, name))
+            own = own_layer(handler, definitions(cls, name))
             if name not in vars(cls):
                 own = without_public(own)
-            return (own + method_marks(cls, name), marks_on(part.__self__), *class_layers(cls))
+            return (own + method_layer(cls, name), annotations_on(part.__self__), *class_layers(cls))
     *_, inner = unwrapped(handler)
     if inspect.isfunction(inner):
-        return (own_marks(handler), *_static_layers(list(unwrapped(handler))))
+        return (own_layer(handler), *_static_layers(list(unwrapped(handler))))
     cls = inner if isinstance(inner, type) else type(inner)
-    return (method_marks(cls, "__call__"), own_marks(handler), *class_layers(cls))
+    return (method_layer(cls, "__call__"), own_layer(handler), *class_layers(cls))
 
 
-def marked_methods(cls: type) -> dict[str, Layer]:
+def method_layers(cls: type) -> dict[str, Layer]:
     names = {name for name, _ in methods_of(cls)}
-    return {name: marks for name in sorted(names) if (marks := method_marks(cls, name))}
+    return {name: annotations for name in sorted(names) if (annotations := method_layer(cls, name))}
 
 
 def closed_over(function: FunctionType) -> dict[str, object]:
@@ -103,8 +102,8 @@ def closed_over(function: FunctionType) -> dict[str, object]:
     return variables
 
 
-def _stamps(handler: object) -> dict[str, Annotation]:
-    return {key: mark for part in unwrapped(handler) for key, mark in stamps_on(part).items()}
+def _attached(handler: object) -> dict[str, Annotation]:
+    return {key: each for part in unwrapped(handler) for key, each in attached_to(part).items()}
 
 
 def _name_in(cls: type, function: object) -> str:
@@ -121,11 +120,11 @@ def _name_in(cls: type, function: object) -> str:
 
 def _static_layers(parts: list[object]) -> Iterator[Layer]:
     """Nothing says through which class a static method was routed, so all that have it count."""
-    classes: list[Any] = list(marked_classes)
+    classes: list[Any] = list(annotated_classes)
     for cls in classes:
-        classes += filterfalse(marked_classes.__contains__, type.__subclasses__(cls))
+        classes += filterfalse(annotated_classes.__contains__, type.__subclasses__(cls))
         for base in cls.__mro__[:-1]:
             for name, value in vars(base).items():
                 if type(value) is staticmethod and any(part is value.__func__ for part in parts):
-                    layers = (method_marks(cls, name), *class_layers(cls))
+                    layers = (method_layer(cls, name), *class_layers(cls))
                     yield from layers if base is cls else map(without_public, layers)

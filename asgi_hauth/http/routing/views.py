@@ -1,24 +1,14 @@
 """Class-based views, which serve each HTTP method with the method of that name."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Iterable
 from dataclasses import replace
 
 from ...annotations import authenticated
 from ..guards.endpoints import OTHER_METHOD, Endpoint, Hidden
-from .bytecode import first_argument, uses_in
+from .bytecode import accesses_in, first_argument
 from .hidden import behind, hidden_behind
-from .layers import (
-    class_layers,
-    definitions,
-    marked_methods,
-    method_marks,
-    name_of,
-    unwrapped,
-    without_public,
-)
+from .layers import class_layers, definitions, method_layer, method_layers, name_of, unwrapped, without_public
 
 
 class ClassView:
@@ -30,10 +20,10 @@ class ClassView:
         self._verbs = {verb.upper() for verb in verbs}
         base = replace(base, name=name_of(cls), layers=(*class_layers(cls), *base.layers))
         base = _guarded_by(base, cls, dispatch)
-        for name, marks in marked_methods(cls).items():
-            if name != dispatch and name.upper() not in self._verbs and without_public(marks):
+        for name, layer in method_layers(cls).items():
+            if name != dispatch and name.upper() not in self._verbs and without_public(layer):
                 base.problem = (
-                    f"has {marks[0]} on {cls.__name__}.{name}, which serves no HTTP method by that name. "
+                    f"has {layer[0]} on {cls.__name__}.{name}, which serves no HTTP method by that name. "
                     "Move it to the class, or to a method such as get."
                 )
 
@@ -67,15 +57,15 @@ class ClassView:
 
 
 def _guarded_by(base: Endpoint, cls: type, *names: str) -> Endpoint:
-    """Adds the marks of these methods and of those they call, as Django's `put` calls `post`."""
+    """Adds the annotations of these methods and of those they call, as a `put` may call `post`."""
     called = [name for name in _reached(cls, names) if name not in names]
-    marks = [mark for name in names for mark in method_marks(cls, name)]
-    marks += [mark for name in called for mark in without_public(method_marks(cls, name))]
+    annotations = [each for name in names for each in method_layer(cls, name)]
+    annotations += [each for name in called for each in without_public(method_layer(cls, name))]
     code = [each for name in (*names, *called) for each in definitions(cls, name) if callable(each)]
     # An override may say `public` in place of `authenticated`, as a subclass may.
     replaced = {Hidden(authenticated, name_of(each)) for name in names for each in definitions(cls, name)[1:]}
     hidden = [each for each in hidden_behind(*code, besides=cls.__mro__) if each not in replaced]
-    return replace(base, layers=(tuple(marks), *base.layers), hidden=(*base.hidden, *hidden))
+    return replace(base, layers=(tuple(annotations), *base.layers), hidden=(*base.hidden, *hidden))
 
 
 def _reached(cls: type, names: Iterable[str]) -> list[str]:
@@ -85,7 +75,7 @@ def _reached(cls: type, names: Iterable[str]) -> list[str]:
         own = [part for each in definitions(cls, name) for part in unwrapped(each)]
         for function in filter(inspect.isfunction, behind(own, cls.__mro__)):
             me = first_argument(function.__code__) if function in own else "self"
-            for use in uses_in(function.__code__):
-                if use.variable == me and use.attributes and use.attributes[0] not in reached:
-                    reached.append(use.attributes[0])
+            for access in accesses_in(function.__code__):
+                if access.variable == me and access.attributes and access.attributes[0] not in reached:
+                    reached.append(access.attributes[0])
     return reached

@@ -1,16 +1,15 @@
 """Confirms, just before a Starlette router dispatches, that the request is still the one we let in."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from starlette.datastructures import Headers
 from starlette.routing import Router
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from ...guards.endpoints import Found, Trail
+from ...guards.endpoints import RouteMatch
 from ...refusals import refusal_in, unreadable
-from ...request import VISIT, Visit
+from ...request import STATE_KEY, RequestState
+from ...routing.adapter import Hops
 from ...routing.wrappers import unwrap
 
 
@@ -22,26 +21,22 @@ class Checkpoint:
         self._router = router
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        visit: Visit | None = scope.get(VISIT)
-        if visit is None:
+        state: RequestState | None = scope.get(STATE_KEY)
+        if state is None:
             await self.app(scope, receive, send)
             return
         try:
-            each: Visit | None = visit
+            each: RequestState | None = state
             while each:
-                for level, index, path, root_path, method in each.trail:
-                    if level.router is not self._router:
+                for node, index, path, root_path, method in each.hops:
+                    if node.router is not self._router:
                         continue
-                    is_same = (
-                        path == scope["path"]
-                        and root_path == scope.get("root_path")
-                        and method == scope.get("method")
-                        and level.routes_by_path
-                        and not each.undecided
-                        and index is level.index
-                        and level.is_fresh()
-                    )
-                    if not is_same and (answer := await _decide_again(each, level, scope)):
+                    same_path = path == scope["path"] and root_path == scope.get("root_path")
+                    same_request = same_path and method == scope.get("method") and not each.undecided
+                    same_routes = index is node.index and node.routes_by_path and node.is_fresh()
+                    if same_request and same_routes:
+                        break
+                    if answer := await _decide_again(each, node, scope):
                         await answer(scope, receive, send)
                         return
                     break
@@ -50,28 +45,29 @@ class Checkpoint:
         except Exception as error:
             # Answered here, a refusal passes the app's middleware and never reaches its 500 handler.
             refusal = refusal_in(error)
-            if refusal is None or visit.started:
+            if refusal is None or state.started:
                 raise
-            await visit.answer(refusal, scope, receive, send)
+            await state.answer(refusal, scope, receive, send, ())
 
 
-async def _decide_again(visit: Visit, level: Any, scope: Scope) -> ASGIApp | None:
+async def _decide_again(state: RequestState, node: Any, scope: Scope) -> ASGIApp | None:
     """Raises if the request may not go on. Returns the answer to a preflight that must stop here."""
-    depth = next(index for index, stop in enumerate(visit.trail) if stop[0] is level)
+    depth = [each for each, *_ in state.hops].index(node)
     while True:
-        trail: Trail = []
+        hops: Hops = []
         try:
-            found: Found | None = level.find(scope, trail, entering=False)
+            match: RouteMatch | None = node.match(scope, hops, entering=False)
         except Exception as error:
             raise unreadable(error) from error
-        visit.trail[depth:] = trail
-        if found and visit.undecided and scope.get("method") == "OPTIONS":
-            if len(trail) > 1 and trail[1][0].has_checkpoint and not found[0].behind_wrapper:
+        state.hops[depth:] = hops
+        index, inner_nodes = node.index, [each for each, *_ in hops[1:]]
+        if match and state.undecided and scope.get("method") == "OPTIONS":
+            if inner_nodes and inner_nodes[0].has_checkpoint and not match.endpoint.behind_wrapper:
                 return None
-            if found[0].cors:
-                return found[0].cors.preflight_response(Headers(scope=scope))
-        await visit.confirm(found, scope)
-        if trail[0][1] is level.index and level.is_fresh():
+            if match.endpoint.cors:
+                return match.endpoint.cors.preflight_response(Headers(scope=scope))
+        await state.confirm(match, scope)
+        if index is node.index and node.is_fresh():
             return None
 
 

@@ -4,29 +4,31 @@ Nothing here imports FastAPI. From 0.137 an included router stays one node among
 before, its routes were copied.
 """
 
-from __future__ import annotations
-
 import functools
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, Final
 
 from starlette.routing import Match, Router
 from starlette.types import Scope
 
-from ....annotations import Requires, flattened_routers, marks_on
+from ....annotations import Requires, annotations_on, flattened_routers
 from ...guards.endpoints import ANYTHING, Converter, Endpoint
 from ...guards.index import ANY_SHAPE
 from ...guards.policy import Policy
 from ...routing.hidden import add_dependencies
 from ...routing.layers import without_public
-from .routes import Entry, Fallback, Place
+from .routes import Fallback, IndexedRoute, RouteContext
 
 TARGET: Final = "asgi_hauth.target"
+_READS: Final = frozenset(["GET", "HEAD"])
+# What tells that an included router has changed.
+state_of: Final = attrgetter("routes", "default", "_routes_version")
 
-EntryFor = Callable[[Any, Any, Place], Entry]
+EntryFor = Callable[[Any, Any, RouteContext], IndexedRoute]
 
 
 def is_fastapi(app: object) -> bool:
@@ -37,10 +39,6 @@ def stock_dispatchers() -> list[object]:
     return [Router.app, _api_router().app] if _api_router() else [Router.app]
 
 
-def version_attributes(router: Router) -> list[str]:
-    return ["_routes_version"] if hasattr(router, "_routes_version") else []
-
-
 def included_routers(router: Router) -> list[Router]:
     found = []
     for route in router.routes:
@@ -49,40 +47,39 @@ def included_routers(router: Router) -> list[Router]:
     return found
 
 
-def entries(router: Router, place: Place, entry_for: EntryFor) -> Iterator[Entry]:
+def entries(router: Router, context: RouteContext, entry_for: EntryFor) -> Iterator[IndexedRoute]:
     """The router's routes, in the order in which it tries them."""
     for route in router.routes:
         if not hasattr(route, "original_router"):
-            yield entry_for(route, route, _with_forgotten_routers(route, router, place))
+            yield entry_for(route, route, _with_forgotten_routers(route, router, context))
             continue
-        contexts = {id(context): entry for context, entry in _included(route, place, entry_for)}
+        by_id = {id(included): entry for included, entry in _included(route, context, entry_for)}
         routers = [route.original_router, *included_routers(route.original_router)]
-        if all(entry.shape != ANY_SHAPE for entry in contexts.values()) and all(map(_is_stock, routers)):
-            yield from contexts.values()
+        if all(entry.shape != ANY_SHAPE for entry in by_id.values()) and all(map(_is_stock, routers)):
+            yield from by_id.values()
         else:
-            yield Entry(ANY_SHAPE, functools.partial(_ask_included, route, contexts), None, False)
+            yield IndexedRoute(ANY_SHAPE, functools.partial(_ask_included, route, by_id), None, False)
 
 
 def frontends(
-    router: Router, place: Place, prefix: str = "", depends: tuple[Any, ...] = ()
+    router: Router, context: RouteContext, prefix: str = "", depends: tuple[Any, ...] = ()
 ) -> list[Fallback]:
     """What `frontend()` serves where no route matches, the most specific first."""
     found = []
     for group in getattr(router, "_low_priority_routes", ()):
         for route in getattr(group, "routes", ()):
             path = (prefix + route.path).rstrip("/")
-            endpoint = place.endpoint("frontend()", path + ANYTHING, frozenset(["GET", "HEAD"]), opaque=True)
+            endpoint = context.endpoint("frontend()", path + ANYTHING, _READS, opaque=True)
             _read_dependencies(endpoint, (*depends, *getattr(group, "dependencies", ())))
             found.append(Fallback(path, endpoint, group))
         if not hasattr(group, "routes"):
-            found.append(
-                Fallback("", place.endpoint(type(group).__name__, ANYTHING, None, opaque=True), group)
-            )
+            endpoint = context.endpoint(type(group).__name__, ANYTHING, None, opaque=True)
+            found.append(Fallback("", endpoint, group))
     for route in router.routes:
         if inner := getattr(route, "original_router", None):
-            context = route.include_context  # type: ignore[attr-defined]
-            below = (*depends, *context.dependencies)
-            found += frontends(inner, place.within(inner), prefix + context.prefix, below)
+            included = route.include_context  # type: ignore[attr-defined]
+            below = (*depends, *included.dependencies)
+            found += frontends(inner, context.within(inner), prefix + included.prefix, below)
     return sorted(found, key=lambda fallback: -len(fallback.prefix))
 
 
@@ -90,22 +87,17 @@ def chosen_frontends(router: Any, scope: Scope) -> object:
     """The group of frontends that the router will use. Releases differ on how they choose among several."""
     if not hasattr(router, "_match_low_priority"):
         return None
-    _, _, route, context = router._match_low_priority({**scope, "fastapi": dict(scope.get("fastapi", {}))})
-    return context.original_route if context else route
-
-
-def read_dependant(endpoint: Endpoint, dependant: Any) -> None:
-    if dependant:
-        _read_dependants(endpoint, [dependant], dependant)
+    _, _, route, included = router._match_low_priority({**scope, "fastapi": dict(scope.get("fastapi", {}))})
+    return included.original_route if included else route
 
 
 def _read_dependencies(endpoint: Endpoint, depends: Iterable[Any]) -> None:
     build = sys.modules["fastapi.dependencies.utils"].get_parameterless_sub_dependant
-    _read_dependants(endpoint, [build(depends=each, path="") for each in depends])
+    read_dependants(endpoint, [build(depends=each, path="") for each in depends])
 
 
-def _read_dependants(endpoint: Endpoint, pending: list[Any], handler: object = None) -> None:
-    """Notes how the handler and its dependencies take their arguments, and the dependencies' marks."""
+def read_dependants(endpoint: Endpoint, pending: list[Any], handler: object = None) -> None:
+    """Notes how the handler and its dependencies take their arguments, and the dependencies' annotations."""
     converters: dict[str, dict[object, Converter]] = {}
     elsewhere: set[str] = set()
     calls: list[object] = []
@@ -138,11 +130,11 @@ def document(app: Any, prefix: str, endpoints: Callable[[], Iterable[Endpoint]],
         guards: dict[tuple[str, str], list[Requires]] = {}
         for endpoint in endpoints():
             path = re.sub(r":\w+}", "}", endpoint.path.removeprefix(prefix))
-            for finding in policy.findings(endpoint):
-                if finding.plan.is_public:
+            for coverage in policy.coverage([endpoint]):
+                if coverage.guard.is_public:
                     continue
-                required = [mark for mark in finding.plan.guards if isinstance(mark, Requires)]
-                for method in finding.methods:
+                required = [each for each in coverage.guard.annotations if isinstance(each, Requires)]
+                for method in coverage.methods:
                     guards.setdefault((path, method.lower()), required)
         for (path, method), required in guards.items():
             if operation := schema.get("paths", {}).get(path, {}).get(method):
@@ -154,17 +146,13 @@ def document(app: Any, prefix: str, endpoints: Callable[[], Iterable[Endpoint]],
 
 
 def _describe(operation: dict[str, Any], required: list[Requires]) -> None:
-    needs = " and ".join(f"`{mark.action}` on the {mark.entity}" for mark in required) or "a signed-in user"
+    needs = " and ".join(f"`{each.action}` on the {each.entity}" for each in required) or "a signed-in user"
     problem = {"title": {"type": "string"}, "type": {"type": "string"}, "status": {"type": "integer"}}
-    operation.setdefault("responses", {}).setdefault(
-        "403",
-        {
-            "description": f"Forbidden. Requires {needs}.",
-            "content": {"application/problem+json": {"schema": {"type": "object", "properties": problem}}},
-        },
-    )
+    content = {"application/problem+json": {"schema": {"type": "object", "properties": problem}}}
+    forbidden = {"description": f"Forbidden. Requires {needs}.", "content": content}
+    operation.setdefault("responses", {}).setdefault("403", forbidden)
     if required:
-        operation["x-hauth-requires"] = [{"entity": mark.entity, "action": mark.action} for mark in required]
+        operation["x-hauth-requires"] = [{"entity": each.entity, "action": each.action} for each in required]
 
 
 def _api_router() -> Any:
@@ -175,31 +163,31 @@ def _is_stock(router: Any) -> bool:
     return getattr(router.matches, "__func__", None) is _api_router().matches
 
 
-def _included(node: Any, place: Place, entry_for: EntryFor) -> Iterator[tuple[Any, Entry]]:
-    place = place.within(node.original_router)
-    for context in node.effective_candidates():
-        if hasattr(context, "original_router"):
-            yield from _included(context, place, entry_for)
+def _included(node: Any, context: RouteContext, entry_for: EntryFor) -> Iterator[tuple[Any, IndexedRoute]]:
+    context = context.within(node.original_router)
+    for included in node.effective_candidates():
+        if hasattr(included, "original_router"):
+            yield from _included(included, context, entry_for)
         else:
-            yield context, entry_for(context.original_route, context.starlette_route or context, place)
+            yield included, entry_for(included.original_route, included.starlette_route or included, context)
 
 
-def _ask_included(node: Any, contexts: dict[int, Entry], scope: Scope) -> tuple[Match, Scope]:
+def _ask_included(node: Any, by_id: dict[int, IndexedRoute], scope: Scope) -> tuple[Match, Scope]:
     """Matches as the included router does, for one with routes that decide for themselves."""
     scope = {**scope, "fastapi": dict(scope.get("fastapi", {}))}
     match, child = node.matches(scope)
     if match is not Match.FULL:
         return match, child
-    context = None
-    while context is None:
-        _, child, node, context = node._match(scope)
-    return match, {**child, TARGET: contexts[id(context)].target}
+    included = None
+    while included is None:
+        _, child, node, included = node._match(scope)
+    return match, {**child, TARGET: by_id[id(included)].target}
 
 
-def _with_forgotten_routers(route: Any, parent: Router, place: Place) -> Place:
-    """Gives a copied route the marks of the routers that it was copied from, known by its handler."""
+def _with_forgotten_routers(route: Any, parent: Router, context: RouteContext) -> RouteContext:
+    """Gives a copied route the annotations of the routers that it was copied from, known by its handler."""
     if not (flattened_routers and hasattr(route, "endpoint")):
-        return place
+        return context
 
     def is_copy(copy: Any, original: Any) -> bool:
         return (
@@ -214,9 +202,9 @@ def _with_forgotten_routers(route: Any, parent: Router, place: Place) -> Place:
             if is_copy(route, original):
                 # A handler that is routed twice may be public in only one of the two places.
                 is_sure = sum(is_copy(other, original) for other in parent.routes) == 1
-                marks = marks_on(router) if is_sure else without_public(marks_on(router))
-                by_depth[len(original.path)] = by_depth.get(len(original.path), ()) + marks
-    return replace(place, layers=(*(by_depth[depth] for depth in sorted(by_depth)), *place.layers))
+                annotations = annotations_on(router) if is_sure else without_public(annotations_on(router))
+                by_depth[len(original.path)] = by_depth.get(len(original.path), ()) + annotations
+    return replace(context, layers=(*(by_depth[depth] for depth in sorted(by_depth)), *context.layers))
 
 
 def _alias(field: Any) -> str:

@@ -12,7 +12,7 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.routing import Host, Match, Mount, Route, WebSocketRoute, compile_path
 from starlette.types import Scope
 
-from ....annotations import marks_on
+from ....annotations import annotations_on
 from ...guards.endpoints import ANYTHING, Endpoint, Layer
 from ...guards.index import Shape
 from ...guards.templates import param_text
@@ -23,7 +23,9 @@ _STOCK_MODULES = ("starlette.routing", "fastapi.routing")
 
 
 @dataclass(frozen=True)
-class Place:
+class RouteContext:
+    """The path, parameters and annotations that a route inherits."""
+
     path: str = ""
     params: tuple[str, ...] = ()
     layers: tuple[Layer, ...] = ()
@@ -32,28 +34,20 @@ class Place:
     cors: CORSMiddleware | None = None
     behind_wrapper: bool = False
 
-    def within(self, holder: object) -> Place:
-        layers = (marks_on(holder), *class_layers(type(holder)))
+    def within(self, holder: object) -> RouteContext:
+        layers = (annotations_on(holder), *class_layers(type(holder)))
         return replace(self, layers=(*filter(None, layers), *self.layers))
 
-    def below(self, path: str, params: tuple[str, ...]) -> Place:
+    def below(self, path: str, params: tuple[str, ...]) -> RouteContext:
         return replace(self, path=self.path + path, params=self.params + params)
 
     def endpoint(self, name: str, path: str, methods: frozenset[str] | None, **details: Any) -> Endpoint:
-        return Endpoint(
-            name,
-            self.path + path,
-            methods,
-            self.params,
-            self.layers,
-            host=self.host,
-            cors=self.cors,
-            behind_wrapper=self.behind_wrapper,
-            **details,
-        )
+        details |= {"host": self.host, "cors": self.cors, "behind_wrapper": self.behind_wrapper}
+        return Endpoint(name, self.path + path, methods, self.params, self.layers, **details)
 
 
-class Entry(NamedTuple):
+@dataclass(slots=True)
+class IndexedRoute:
     """A route, as its router's index holds it."""
 
     shape: Shape
@@ -75,9 +69,8 @@ class Fallback(NamedTuple):
 def template_of(route: Any) -> str:
     text: str = route.path_format
     for name, convertor in route.param_convertors.items():
-        text = text.replace(
-            f"{{{name}}}", param_text(name, convertor.regex, _KINDS.get(type(convertor), "str"))
-        )
+        kind = _KINDS.get(type(convertor), "str")
+        text = text.replace(f"{{{name}}}", param_text(name, convertor.regex, kind))
     return text
 
 
