@@ -60,7 +60,7 @@ def hauth(context: click.Context) -> None:
 
     An OBJECT is written entity:id, such as warehouse:7, or root.
     """
-    logger, handler = logging.getLogger("asgi_hauth"), Warnings()
+    logger, handler = logging.getLogger("asgi_hauth"), Warnings(logging.WARNING)
     propagated, logger.propagate = logger.propagate, False
     logger.addHandler(handler)
 

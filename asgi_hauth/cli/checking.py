@@ -25,13 +25,8 @@ class _Question(click.Command):
 def _question(command: F) -> F:
     text = "A group that the identity provider vouches for. Repeatable."
     command = click.option("--in-group", "groups", metavar="NAME", multiple=True, help=text)(command)
-    for argument in (
-        click.argument("obj", metavar="OBJECT"),
-        click.argument("action"),
-        click.argument("user"),
-    ):
-        command = argument(command)
-    return command
+    command = click.argument("obj", metavar="OBJECT")(command)
+    return click.argument("user")(click.argument("action")(command))
 
 
 @click.command(cls=_Question)

@@ -18,7 +18,8 @@ def demo(database: str | None, port: int | None, once: bool) -> None:
 
         run(database=database, port=port, once=once)
     except ModuleNotFoundError as error:
-        if (error.name or "").partition(".")[0] not in _DEMO_MODULES:
+        package, _, _ = (error.name or "").partition(".")
+        if package not in _DEMO_MODULES:
             raise
         raise Failure(
             f'The demo needs {error.name}. Install asgi-hauth with its "demo" extra: asgi-hauth[demo].'

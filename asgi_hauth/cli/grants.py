@@ -22,7 +22,8 @@ def _named_grant(
     subject = subject_from(words[0] if len(words) == 3 else None, group, everyone)
     if subject is None or len(words) not in (2, 3):
         raise click.UsageError("Write USER ROLE OBJECT, with --group NAME or --everyone in place of USER.")
-    return subject, words[-2], words[-1]
+    *_, role, obj = words
+    return subject, role, obj
 
 
 @click.command()

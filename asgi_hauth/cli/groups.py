@@ -4,7 +4,7 @@ import click
 
 from ..authorizer import Authorizer
 from ..core.subjects import Group, describe
-from .output import answer, json_wanted, print_json, print_table, subject_data, type_and_name
+from .output import answer, print_listing, subject_data, type_and_name
 from .session import F, collect, connection_options, json_option, run, with_authorizer
 
 
@@ -16,10 +16,8 @@ def groups(context: click.Context) -> None:
     """List the groups, or show or change their members."""
     if context.invoked_subcommand is None:
         names = [group.name for group in run(lambda authorizer: collect(authorizer.groups))]
-        if json_wanted():
-            print_json([{"name": name} for name in names])
-        else:
-            print_table(["Group"], ([name] for name in names), "No groups. Make one with `hauth groups add`.")
+        if_empty = "No groups. Make one with `hauth groups add`."
+        print_listing([{"name": name} for name in names], ["Group"], ([name] for name in names), if_empty)
 
 
 @groups.command()
@@ -28,10 +26,8 @@ def groups(context: click.Context) -> None:
 async def members(authorizer: Authorizer, group: str) -> None:
     """List the direct members of GROUP."""
     found = await authorizer.members(Group(group))
-    if json_wanted():
-        print_json(list(map(subject_data, found)))
-    else:
-        print_table(["Type", "Member"], map(type_and_name, found), f"Group {group!r} has no stored members.")
+    if_empty = f"Group {group!r} has no stored members."
+    print_listing(list(map(subject_data, found)), ["Type", "Member"], map(type_and_name, found), if_empty)
 
 
 def _membership(command: F) -> F:

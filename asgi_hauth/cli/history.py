@@ -9,7 +9,7 @@ from ..authorizer import Authorizer
 from ..core.records import CHANGE_KINDS, Change
 from ..core.subjects import Group, describe
 from .arguments import limit_option, limited, subject_from, subject_options, time_option
-from .output import json_wanted, print_json, print_table, subject_data, when
+from .output import print_listing, subject_data, when
 from .session import with_authorizer
 
 
@@ -39,11 +39,8 @@ async def history(
     filters["subject"] = subject_from(user, group, everyone)
     filters["group"] = None if members_of is None else Group(members_of)
     changes = await limited(partial(authorizer.history, newest_first=True, **filters), limit)
-    if json_wanted():
-        print_json(list(map(_data, changes)))
-    else:
-        rows = ([when(change.at), change.actor or "", change.kind, _summary(change)] for change in changes)
-        print_table(["When (UTC)", "By", "Kind", "Change"], rows, "No changes.")
+    rows = ([when(change.at), change.actor or "", change.kind, _summary(change)] for change in changes)
+    print_listing(list(map(_data, changes)), ["When (UTC)", "By", "Kind", "Change"], rows, "No changes.")
 
 
 def _data(change: Change) -> dict[str, object]:

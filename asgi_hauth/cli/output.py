@@ -64,6 +64,15 @@ def answer(message: str, data: object) -> None:
         say(message)
 
 
+def print_listing(
+    data: object, headings: Sequence[str], rows: Iterable[Sequence[str]], if_empty: str
+) -> None:
+    if json_wanted():
+        print_json(data)
+    else:
+        print_table(headings, rows, if_empty)
+
+
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], if_empty: str) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in headings:
@@ -106,9 +115,6 @@ def grant_data(grant: Grant) -> dict[str, object]:
 
 class Warnings(logging.Handler):
     """Shows what the library logs."""
-
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
 
     def emit(self, record: logging.LogRecord) -> None:
         say(f"Warning: {inert(reworded(record.getMessage()))}", err=True, color="yellow")

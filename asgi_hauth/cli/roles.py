@@ -3,7 +3,7 @@
 import click
 
 from ..authorizer import Authorizer
-from .output import answer, json_wanted, print_json, print_table
+from .output import answer, print_listing
 from .session import connection_options, json_option, run, with_authorizer
 
 
@@ -22,11 +22,9 @@ async def _list(authorizer: Authorizer) -> None:
         (name, name in authorizer.model.roles, sorted(actions))
         for name, actions in (await authorizer.roles()).items()
     ]
-    if json_wanted():
-        print_json([{"name": name, "fixed": fixed, "actions": actions} for name, fixed, actions in found])
-    else:
-        rows = ([name, "fixed" if fixed else "run-time", " ".join(held)] for name, fixed, held in found)
-        print_table(["Role", "Kind", "Actions"], rows, "No roles. Make one with `hauth roles set`.")
+    data = [{"name": name, "fixed": fixed, "actions": actions} for name, fixed, actions in found]
+    rows = ([name, "fixed" if fixed else "run-time", " ".join(held)] for name, fixed, held in found)
+    print_listing(data, ["Role", "Kind", "Actions"], rows, "No roles. Make one with `hauth roles set`.")
 
 
 @roles.command("set")

@@ -61,11 +61,12 @@ async def _subtrees(viewer: Viewer, fields: Fields) -> Json:
 
 async def _browse(viewer: Viewer, fields: Fields) -> Json:
     after = fields.optional("after")
+    _, _, key = (after or "").partition(":")
     nodes = await viewer.actor.browse(
         parent=await viewer.overseen_if_given(fields.optional("parent")),
         entity=fields.required("entity"),
         search=fields.optional("search"),
-        after=None if after is None else after.partition(":")[2],
+        after=None if after is None else key,
         limit=_limit(fields),
     )
     # The whole name, since a key can be empty, or too large for JavaScript's numbers.

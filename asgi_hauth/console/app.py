@@ -53,7 +53,7 @@ class Console:
         self._renderer = Renderer(authorizer.model, home_link)
         self._routes = [
             *(
-                _route(f"/{name}", partial(self._page, screen), "GET", *["POST"] * bool(screen.submit))
+                _route(f"/{name}", partial(self._page, screen), *screen.methods)
                 for name, screen in SCREENS.items()
             ),
             *(

@@ -19,10 +19,9 @@ _STATUSES: Final = (
 class BadRequest(HAuthError):
     """The request is wrong as HTTP, in a way that has a status of its own."""
 
-    def __init__(self, status: HTTPStatus, detail: str, headers: dict[str, str] | None = None) -> None:
+    def __init__(self, status: HTTPStatus, detail: str) -> None:
         super().__init__(detail)
         self.status = status
-        self.headers = headers or {}
 
 
 class Failure(NamedTuple):
@@ -35,7 +34,7 @@ class Failure(NamedTuple):
 
 def failure_of(error: HAuthError) -> Failure:
     if isinstance(error, BadRequest):
-        return Failure(error.status, str(error), error.headers)
+        return Failure(error.status, str(error), {})
     for kind, status in _STATUSES:
         if isinstance(error, kind):
             return Failure(status, str(error), {})

@@ -182,7 +182,8 @@ def _decoded(encoded: bytes) -> list[tuple[str, str]]:
 
 
 async def _body(request: Request, media_type: str) -> bytes:
-    if request.headers.get("content-type", "").partition(";")[0].strip().lower() != media_type:
+    sent_type, _, _ = request.headers.get("content-type", "").partition(";")
+    if sent_type.strip().lower() != media_type:
         raise BadRequest(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, f"Send the body with Content-Type: {media_type}.")
     body = bytearray()
     try:

@@ -26,7 +26,8 @@ def require_same_origin(request: Request) -> None:
             )
     elif "origin" in headers:
         # Browsers send only this one over plain HTTP.
-        hosts = [headers.get("host", ""), headers.get("x-forwarded-host", "").partition(",")[0]]
+        forwarded, _, _ = headers.get("x-forwarded-host", "").partition(",")
+        hosts = [headers.get("host", ""), forwarded]
         _, is_url, host = headers["origin"].lower().partition("://")
         if not (is_url and host and host in [each.strip().lower() for each in hosts]):
             raise Denied(

@@ -33,6 +33,10 @@ class Screen(NamedTuple):
     """The page is a question and its answer. Where the question is wrong, it is shown without the answer."""
     is_for_anyone: bool = False
 
+    @property
+    def methods(self) -> list[str]:
+        return ["GET", "POST"] if self.submit else ["GET"]
+
 
 class PageRequest:
     """One request for an HTML page."""
@@ -74,7 +78,7 @@ class PageRequest:
             and self._request.method == "POST"
             and self._fields.typed(forgery.FIELD) == self._token
         )
-        page = self._request.scope["path"].rpartition("/")[2]
+        _, _, page = self._request.scope["path"].rpartition("/")
         context = {"resend_to": f"./{page}" if can_resend else None, "base": "../" * depth}
         return self._render("error.html", context, failure)
 

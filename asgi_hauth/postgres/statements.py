@@ -9,11 +9,6 @@ from ..errors import ConfigurationError, shown
 from ..model import sql_name
 from .quoting import quote_name
 
-GRANT_COLUMNS = (
-    "g.id, g.subject, g.role, g.object, g.expires, g.author, g.created, "
-    "coalesce(g.expires <= clock_timestamp(), false), g.lineage"
-)
-
 
 @cache
 def named_queries() -> dict[str, str]:
@@ -30,6 +25,9 @@ def named_queries() -> dict[str, str]:
 def migrations() -> dict[int, str]:
     found = files(__package__).joinpath("sql", "migrations").iterdir()
     return dict(sorted((int(f.name[:4]), f.read_text("utf-8")) for f in found if f.name.endswith(".sql")))
+
+
+GRANT_COLUMNS = named_queries()["grant_columns"].strip()
 
 
 class Statements:

@@ -158,9 +158,8 @@ class Store:
         self, subjects: Iterable[str], objects: Iterable[str], *, share: bool = False
     ) -> list[StoredGrant]:
         """Expired ones too. With `share`, none of them can be revoked until we commit."""
-        return await self._grants(
-            "share_grants_held" if share else "grants_held", list(subjects), list(objects)
-        )
+        query = "share_grants_held" if share else "grants_held"
+        return await self._grants(query, list(subjects), list(objects))
 
     async def memberships_above(self, subjects: Iterable[str], *, share: bool = False) -> Memberships:
         """With `share`, none of them can be removed until we commit."""

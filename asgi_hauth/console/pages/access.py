@@ -74,7 +74,8 @@ def _outlasts(grantable: dict[str, datetime | None], grant: Grant) -> bool:
 
 def _gives_anything(model: Model, actions: frozenset[str] | None, obj: str) -> bool:
     below = model.at_or_below(entity_of(obj))
-    return any(
-        action in (ANY, GRANT) or (ROOT if action == ADMINISTER else action.partition(".")[0]) in below
-        for action in actions or ()
-    )
+    for action in actions or ():
+        entity, _, _ = action.partition(".")
+        if action in (ANY, GRANT) or (ROOT if action == ADMINISTER else entity) in below:
+            return True
+    return False

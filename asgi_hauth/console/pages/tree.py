@@ -93,4 +93,5 @@ async def search(viewer: Viewer, text: str, only: str | None = None, after: str 
 
 
 def _key_after(last: str | None, entity: str) -> str | None:
-    return last.partition(":")[2] if last and entity_of(last) == entity else None
+    _, _, key = (last or "").partition(":")
+    return key if last and entity_of(last) == entity else None

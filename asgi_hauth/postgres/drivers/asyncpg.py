@@ -139,10 +139,10 @@ class Database:
     async def fetch(self, sql: str, *args: object) -> list[Any]:
         return await self.run(lambda connection: connection.fetch(sql, *args))
 
-    async def snapshot(self, work: Work[T]) -> T:
+    async def snapshot(self, work: Work[T], timeout: float | None = None) -> T:
         """Reads, in several statements, one state of the database."""
         begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-        return await self.run(lambda connection: _transaction(connection, work, begin, pooled=True))
+        return await self.run(lambda on: _transaction(on, work, begin, pooled=True), timeout=timeout)
 
     async def transact(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
         """Does all of the work or none, inside the caller's transaction if there is one."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
 
 from ...core.objects import INTEGER_BITS
@@ -112,7 +113,8 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
         raise ConfigurationError(
             f"{entity.table!r} is {what}, so rows can leave it unseen by triggers. Use a plain table."
         )
-    columns = {row["attname"]: Column(*(row[field] for field in Column._fields)) for row in rows}
+    column_fields = itemgetter("type", "exact", "unique", "indexed", "collation")
+    columns = {row["attname"]: Column(*column_fields(row)) for row in rows}
     links = [entity.key, *entity.parent.values()]
     for column in [*links, entity.label or entity.key]:
         if column not in columns:

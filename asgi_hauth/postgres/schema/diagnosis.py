@@ -20,14 +20,9 @@ async def diagnose(
     database: Database, sql: Statements, model: Model, listen_dsn: str | None
 ) -> list[Finding]:
     """Errors first."""
-
-    async def examine(connection: Connection) -> list[Finding]:
-        async with connection.transaction(isolation="repeatable_read", readonly=True):
-            return await _examine(connection, sql, model)
-
     if await database.run(lambda connection: connection.fetchval(sql["is_standby"])):
         return [Finding("error", "standby", "The database is a hot standby.", "Connect to the primary.")]
-    findings = await database.run(examine, timeout=SCAN_SECONDS)
+    findings = await database.snapshot(lambda connection: _examine(connection, sql, model), SCAN_SECONDS)
     findings += await _notifications(database, sql, listen_dsn)
     return sorted(findings, key=lambda finding: finding.severity != "error")
 

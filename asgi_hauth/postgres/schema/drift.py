@@ -103,10 +103,8 @@ def _entity_triggers(table: Table, expected: list[str], states: dict[str, str]) 
             f"Our triggers on {table.sql} do not fire under session_replication_role = replica, "
             "which bulk loaders and logical replication set."
         )
-        statement = _enable(table.sql, skippable)
-        yield Finding(
-            "warning", "triggers", problem, "As the table's owner, make them fire always.", statement
-        )
+        fix = "As the table's owner, make them fire always."
+        yield Finding("warning", "triggers", problem, fix, _enable(table.sql, skippable))
 
 
 async def _trigger_states(connection: Connection, table: str) -> dict[str, str]:
@@ -115,9 +113,8 @@ async def _trigger_states(connection: Connection, table: str) -> dict[str, str]:
 
 
 def _enable(table: str, triggers: list[str]) -> str:
-    return (
-        f"ALTER TABLE {table} {', '.join(f'ENABLE ALWAYS TRIGGER {quote_name(name)}' for name in triggers)};"
-    )
+    clauses = ", ".join(f"ENABLE ALWAYS TRIGGER {quote_name(name)}" for name in triggers)
+    return f"ALTER TABLE {table} {clauses};"
 
 
 def _listed(names: Iterable[str]) -> str:

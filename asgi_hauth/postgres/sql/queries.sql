@@ -76,6 +76,10 @@ FROM was, LATERAL (
 ) AS entry (kind, before, after)
 ORDER BY id, kind DESC
 
+-- name: grant_columns
+g.id, g.subject, g.role, g.object, g.expires, g.author, g.created,
+coalesce(g.expires <= clock_timestamp(), false), g.lineage
+
 -- name: lock_grants
 SELECT g.* FROM unnest($1::text[], $2::text[], $3::text[]) AS wanted (subject, role, object), LATERAL (
     SELECT @grant_columns@ FROM @schema@.grants g
