@@ -4,7 +4,7 @@ import contextlib
 
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 
-from . import checks, lists, memory, report, requests, triggers, writes
+from . import checks, lists, memory, release, report, requests, triggers, writes
 from .measure import settle
 from .workload import Workload
 
@@ -16,6 +16,7 @@ TITLES = {
     "lists": "Lists: where() / a hand-written query",
     "writes": "Revocation and import",
     "triggers": "The application's writes: with our triggers / without",
+    "release": "Beside the last release",
 }
 
 
@@ -33,6 +34,7 @@ async def run(server_dsn, chosen, write):
             "lists": lambda: [lists.beside_handwritten(small), lists.beside_handwritten(large)],
             "writes": lambda: [writes.revocation(small), writes.bulk_import(small)],
             "triggers": lambda: [triggers.bulk(small), triggers.one_by_one(small)],
+            "release": lambda: [release.beside_last_release(small, server_dsn)],
         }
         lines = []
 

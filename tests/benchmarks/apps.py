@@ -8,7 +8,8 @@ from starlette.applications import Starlette
 from starlette.responses import PlainTextResponse
 from starlette.routing import Route
 
-from asgi_hauth import Authorizer, HAuthMiddleware, requires
+import asgi_hauth
+from asgi_hauth import Authorizer, requires
 
 from .workload import MODEL
 
@@ -17,8 +18,8 @@ def identify(connection):
     return connection.scope["headers"][0][1].decode()
 
 
-def starlette_app(routes=1):
-    @requires("document", "view")
+def starlette_app(routes=1, package=asgi_hauth):
+    @package.requires("document", "view")
     async def show(request):
         return PlainTextResponse("ok")
 
@@ -37,8 +38,8 @@ def fastapi_app():
     return app
 
 
-def guarded(app, authorizer):
-    return HAuthMiddleware(app, authorizer, identify=identify)
+def guarded(app, authorizer, package=asgi_hauth):
+    return package.HAuthMiddleware(app, authorizer, identify=identify)
 
 
 def check_alone(app, authorizer):

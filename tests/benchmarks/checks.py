@@ -27,9 +27,9 @@ async def warmed(authz, questions, answers):
     return rehearsed(contender)
 
 
-def cold(workload, count=1000, clients=1):
+def cold(workload, count=1000, clients=1, asked=None):
     """No user and no object is asked about twice, and each round has a new, empty cache."""
-    questions, answers = workload.questions(count + 400, distinct=True)
+    questions, answers = asked or workload.questions(count + 400, distinct=True)
 
     async def contender(check=None):
         async with workload.authorizer() as authz:

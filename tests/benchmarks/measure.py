@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 @dataclass
 class Figure:
+    """One row of the report: a result, and its target if it has one."""
+
     name: str
     value: float
     measured: str

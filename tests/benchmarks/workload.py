@@ -5,7 +5,7 @@ import itertools
 import random
 from collections import defaultdict
 
-from asgi_hauth import Authorizer, Entity, Model
+import asgi_hauth
 from tests.databases import connected, fresh_database
 from tests.reference import Reference
 
@@ -20,26 +20,28 @@ ROLES = {
     "lead": ["project.*", "folder.*", "document.*", "grant"],
     "owner": ["*"],
 }
-MODEL = Model(
-    *(
-        Entity(
-            level,
-            table=level,
-            actions=ACTIONS,
-            parent={ABOVE[level]: "parent_id"} if level in ABOVE else None,
-        )
-        for level in LEVELS
-    ),
-    roles=ROLES,
-)
 GRANT_WEIGHTS = [1, 4, 20, 35, 40]
 CHECK_WEIGHTS = [2, 4, 9, 15, 70]
 NOBODY = Reference()
 
 
+def model_in(package):
+    parents = {level: {above: "parent_id"} for level, above in ABOVE.items()}
+    entities = [
+        package.Entity(level, table=level, actions=ACTIONS, parent=parents.get(level)) for level in LEVELS
+    ]
+    return package.Model(*entities, roles=ROLES)
+
+
+MODEL = model_in(asgi_hauth)
+
+
 class Workload:
+    """A company's tree and grants, with the reference's answers about them."""
+
     def __init__(self, scale):
         self.scale = scale
+        self.package = asgi_hauth
         self.rng = rng = random.Random(scale)
         self.sizes = {level: size * scale for level, size in SIZES.items()}
         self.users = [f"user-{number}" for number in range(10_000 * scale)]
@@ -93,7 +95,7 @@ class Workload:
         return user, self.rng.choice(ACTIONS), obj
 
     def authorizer(self, **options):
-        return Authorizer(MODEL, self.dsn, **{"timeout": 60, **options})
+        return self.package.Authorizer(model_in(self.package), self.dsn, **{"timeout": 60, **options})
 
     @contextlib.asynccontextmanager
     async def loaded(self, server_dsn):
