@@ -12,14 +12,15 @@ import asgi_hauth
 
 REPOSITORY = Path(__file__).parents[1]
 
-# What each module of release 10fd24f defined without an underscore, or listed in `__all__`.
+# What each module of release 10fd24f defined without an underscore, or listed in `__all__`. Not kept:
+# `marks_on`, `stamps_on` and `marked_classes`, the undocumented helpers by which we read annotations.
 RELEASED = {
     "asgi_hauth": """EVERYONE Actor Authorizer Change ConfigurationError Conflict Denied Entity Explanation
         Finding Grant Group HAuthError HAuthMiddleware InvalidGrants InvalidInput Model Node NotFound
         NotInstalled Page Principal Status Subject Unavailable User authenticated authorize public requires
         user_of while_allowed""",
-    "asgi_hauth.annotations": """Annotation Flag Requires authenticated flattened_routers marked_classes
-        marks_on public requires stamps_on while_allowed""",
+    "asgi_hauth.annotations": """Annotation Flag Requires authenticated flattened_routers public requires
+        while_allowed""",
     "asgi_hauth.authorizer": "INSTALL_SECONDS MAX_PARAMETER Actor Authorizer",
     "asgi_hauth.demo.postgres": "NOBODY START_SECONDS SUPERUSER EmbeddedPostgres",
     "asgi_hauth.errors": """ConfigurationError Conflict Denied HAuthError InvalidGrants InvalidInput NotFound
