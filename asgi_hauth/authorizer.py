@@ -12,6 +12,7 @@ from aiocache.base import BaseCache
 
 from .admin.management import Management
 from .core import clock
+from .core.decision import WarmChecks
 from .core.objects import Key, Object
 from .core.records import Finding, Page, Status, batch_of, page_of, page_size
 from .core.subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
@@ -24,7 +25,6 @@ from .postgres.schema import diagnosis, installation
 from .postgres.statements import Statements
 from .postgres.store import Store
 from .postgres.subtrees import Bind, Column
-from .warm import WarmChecks
 
 INSTALL_SECONDS: Final = 600.0
 MAX_PARAMETER: Final = 32_767  # asyncpg's limit

@@ -5,11 +5,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import Any
 
-from .core.clock import now
-from .core.objects import Object
-from .core.subjects import Principal, User
-from .engine.runtime import Latest
-from .model import ROOT
+from ..engine.runtime import Latest
+from ..model import ROOT
+from .clock import now
+from .objects import Object
+from .subjects import Principal, User
 
 # Deeper than this, or round a loop, and the general walk takes over.
 _STEPS = (None,) * 32
