@@ -11,8 +11,9 @@ import asyncpg
 from aiocache.base import BaseCache
 
 from .admin.management import Management
-from .core import clock
-from .core.decision import WarmChecks
+from .core.clock import now
+from .core.decision import decide, granted_objects
+from .core.facts import path_of
 from .core.objects import Key, Object
 from .core.records import Finding, Page, Status, batch_of, page_of, page_size
 from .core.subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
@@ -20,7 +21,7 @@ from .engine.runtime import Runtime, Runtimes, Settings
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .model import BUILT_IN, ROOT, Model, sql_name
 from .postgres.drivers.asyncpg import Source
-from .postgres.lookup import Scope
+from .postgres.lookup import WhichGrants
 from .postgres.schema import diagnosis, installation
 from .postgres.statements import Statements
 from .postgres.store import Store
@@ -34,7 +35,7 @@ class Actor(Management):
     """The management calls, limited to one user's own authority. Made by `Authorizer.acting_as`."""
 
 
-class Authorizer(WarmChecks, Management):
+class Authorizer(Management):
     """Answers who may do what. Its own calls are trusted; what a user asks for goes through `acting_as`."""
 
     def __init__(
@@ -72,8 +73,7 @@ class Authorizer(WarmChecks, Management):
         self._sql = Statements(schema)
         settings = Settings(model, database, cache, listen_dsn, lease, timeout, self._sql, int(cache_size))
         super().__init__(model, Runtimes(settings), actor=None)
-        self._settings = settings
-        self._latest = self._runtimes.latest
+        self._last_used = self._runtimes.last_used
 
     def __deepcopy__(self, memo: object) -> Authorizer:
         # Some frameworks deep-copy a router's middleware, and connections cannot be copied.
@@ -83,8 +83,15 @@ class Authorizer(WarmChecks, Management):
         """The management calls under that user's authority."""
         return Actor(self.model, self._runtimes, as_principal(user))
 
-    async def _check_in_full(self, user: User, action: str, obj: Object) -> bool:
-        started, principal = clock.now(), as_principal(user)
+    async def check(self, user: User, action: str, obj: Object) -> bool:
+        """Whether a grant on the object, or on one above it, gives the user the action."""
+        cache, started = self._last_used.cache, now()
+        if started < cache.trusted_until and type(obj) is str:
+            path = await cache.parents.get(obj)
+            if path and (allowed := cache.decide(user, action, path, started)) is not None:
+                return allowed
+        # Bad input ends up here too, since only valid names are ever cached.
+        principal = as_principal(user)
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
         self.model.qualify(entity, action)
@@ -92,51 +99,53 @@ class Authorizer(WarmChecks, Management):
             return False
         if name != obj or not isinstance(user, str | Principal):
             # The cache knows them by these spellings. Not `self.check`, which telemetry may have wrapped.
-            return await WarmChecks.check(self, principal, action, name)
-        return (await runtime.view(principal, (name,), started=started)).allows(action, name)
+            return await Authorizer.check(self, principal, action, name)
+        facts = await runtime.facts(principal, (name,), started)
+        return bool(decide(facts, facts.roles.asked(entity, action), name))
 
     async def check_many(self, user: User, checks: Iterable[tuple[str, Object]]) -> list[bool]:
         """`check` for each `(action, obj)`, in order and in at most one round trip."""
-        started, principal, pairs = clock.now(), as_principal(user), batch_of(checks)
+        started, principal, pairs = now(), as_principal(user), batch_of(checks)
         runtime = await self._runtimes.opened()
         asked = []
         for pair in pairs:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise InvalidInput(f"Each check is (action, obj), not {shown(pair)}.")
-            entity, name = runtime.canonical(pair[1])
-            self.model.qualify(entity, pair[0])
-            asked.append((entity, pair[0], name))
-        names = {name for _, _, name in asked if name}
-        view = await runtime.view(principal, names, started=started)
-        held = {name: view.roles_on(name) for name in names}
+            action, obj = pair
+            entity, name = runtime.canonical(obj)
+            self.model.qualify(entity, action)
+            asked.append((entity, action, name))
+        facts = await runtime.facts(principal, {name for _, _, name in asked if name}, started)
         return [
-            bool(name and held[name] & view.roles.allowing(entity, action)) for entity, action, name in asked
+            bool(name and decide(facts, facts.roles.asked(entity, action), name))
+            for entity, action, name in asked
         ]
 
     async def actions(self, user: User, obj: Object) -> set[str]:
         """The actions that the user may do on the object, built-in ones included."""
-        return (await self.actions_many(user, [obj]))[0]
+        [allowed] = await self.actions_many(user, [obj])
+        return allowed
 
     async def actions_many(self, user: User, objects: Iterable[Object]) -> list[set[str]]:
         """`actions` for each object, in order and in at most one round trip."""
-        started, principal, given = clock.now(), as_principal(user), batch_of(objects)
+        started, principal, given = now(), as_principal(user), batch_of(objects)
         runtime = await self._runtimes.opened()
         asked = [runtime.canonical(obj) for obj in given]
-        view = await runtime.view(principal, {name for _, name in asked if name}, started=started)
-        answers = []
-        for entity, name in asked:
-            held = view.roles_on(name) if name else set()
+        facts = await runtime.facts(principal, {name for _, name in asked if name}, started)
+
+        def allowed(entity: str, name: str) -> set[str]:
             candidates = (*self.model.actions_of(entity), *BUILT_IN)
-            answers.append({action for action in candidates if held & view.roles.allowing(entity, action)})
-        return answers
+            return {action for action in candidates if decide(facts, facts.roles.asked(entity, action), name)}
+
+        return [allowed(entity, name) if name else set() for entity, name in asked]
 
     async def path(self, obj: Object) -> list[str] | None:
         """The object and all above it, up to root. None if it has no row; a malformed id is an error."""
-        started = clock.now()
+        started = now()
         runtime = await self._runtimes.opened()
         name = runtime.well_formed(obj)
-        path = (await runtime.view(None, (name,), started=started)).path(name)
-        return path if path[0] == name else None
+        path = path_of((await runtime.facts(None, (name,), started)).parents, name)
+        return path if name in path else None
 
     async def objects(
         self, user: User, action: str, entity: str, *, after: Key | None = None, limit: int = 100
@@ -221,7 +230,7 @@ class Authorizer(WarmChecks, Management):
     async def diagnose(self) -> list[Finding]:
         """What is wrong with the installation or the data, errors first. It reads every entity's table."""
         database = self._runtimes.current().database
-        return await diagnosis.diagnose(database, self._sql, self.model, self._settings.listen_dsn)
+        return await diagnosis.diagnose(database, self._sql, self.model, self._runtimes.settings.listen_dsn)
 
     async def close(self) -> None:
         """Gives up the lease and our own connections. Later use reconnects."""
@@ -234,39 +243,53 @@ class Authorizer(WarmChecks, Management):
     async def __aexit__(self, *exc_info: object) -> None:
         await self.close()
 
-    def _outside_the_app(self, dsn: str | None, least_timeout: float) -> Authorizer | None:
-        """A twin for the command line, on `dsn` or our own. None if it would need the app's pool."""
-        own = self._settings
-        database = dsn or own.database
-        if not isinstance(database, str):
-            return None
-        listen_dsn = database if own.listen_dsn == own.database else own.listen_dsn
-        timeout = max(own.timeout, least_timeout)
-        twin = copy(self)
-        twin._settings = replace(own, database=database, listen_dsn=listen_dsn, timeout=timeout, cache=None)
-        twin._runtimes = Runtimes(twin._settings)
-        twin.timeout, twin._latest = timeout, twin._runtimes.latest
-        return twin
-
-    async def _predicate(self, user: User, action: str, entity: str, column: Column, bind: Bind) -> str:
-        runtime, tops = await self._granted(user, action, entity)
-        return runtime.listings.predicate(entity, tops, column, bind)
-
     async def _granted(self, user: User, action: str, entity: str) -> tuple[Runtime, list[str]]:
         """The objects at and below which the user may do the action."""
-        started, principal = clock.now(), as_principal(user)
+        started, principal = now(), as_principal(user)
         self.model.qualify(self.model.entity(entity).name, action)
         runtime = await self._runtimes.opened()
-        view = await runtime.view(principal, (), Scope.ALL, started)
-        return runtime, view.granted(view.roles.allowing(entity, action))
+        facts = await runtime.facts(principal, (), started, WhichGrants.ALL)
+        return runtime, granted_objects(facts, facts.roles.asked(entity, action))
 
     async def _deciding(self, action: str, obj: Object) -> tuple[Runtime, list[str], frozenset[str]]:
         """The objects and roles of the grants that would allow the action."""
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
         self.model.qualify(entity, action)
-        view = await runtime.fresh_view(None, [name or ROOT], Scope.ON_PATHS)
-        return runtime, view.path(name) if name else [], view.roles.allowing(entity, action)
+        facts = await runtime.fresh_facts(None, [name or ROOT])
+        return runtime, path_of(facts.parents, name) if name else [], facts.roles.asked(entity, action).roles
+
+
+# For our own integrations. As methods, these would be promises to users.
+
+
+def runtimes_of(authorizer: Authorizer) -> Runtimes:
+    return authorizer._runtimes
+
+
+async def row_filter(
+    authorizer: Authorizer, user: User, action: str, entity: str, column: Column, bind: Bind
+) -> str:
+    """The predicate of `where`, with an ORM's own columns and parameters."""
+    runtime, tops = await authorizer._granted(user, action, entity)
+    return runtime.listings.predicate(entity, tops, column, bind)
+
+
+def outside_the_app(authorizer: Authorizer, dsn: str | None, least_timeout: float) -> Authorizer | None:
+    """A twin for the command line, on `dsn` or its own. None if it would need the app's pool."""
+    own = authorizer._runtimes.settings
+    database = dsn or own.database
+    if not isinstance(database, str):
+        return None
+    twin = copy(authorizer)
+    for name in vars(authorizer).keys() & dir(Authorizer):
+        delattr(twin, name)  # wrapped by telemetry, and so still bound to the original
+    twin.timeout = max(own.timeout, least_timeout)
+    listen_dsn = database if own.listen_dsn == own.database else own.listen_dsn
+    settings = replace(own, database=database, listen_dsn=listen_dsn, timeout=twin.timeout, shared_cache=None)
+    twin._runtimes = Runtimes(settings)
+    twin._last_used = twin._runtimes.last_used
+    return twin
 
 
 def _require_range(name: str, value: object, least: float, most: float) -> None:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Final
 
-from .core.subjects import MAX_ROLE_BYTES, storable, valid_name
 from .errors import ConfigurationError, InvalidInput, shown, unknown
 
 ROOT: Final = "root"
@@ -18,9 +17,34 @@ BUILT_IN: Final = (GRANT, ADMINISTER)
 ANY: Final = "*"
 
 MAX_NAME_BYTES: Final = 63  # PostgreSQL silently cuts longer identifiers
+# A subject, a role and an object share one index entry, which PostgreSQL caps at 2,704 bytes.
+MAX_ID_BYTES: Final = 1024
+MAX_ROLE_BYTES: Final = 200
 MAX_ROLE_ACTIONS: Final = 10_000
 
 _WORD = re.compile(r"[^\W\d][\w-]*")
+
+
+def storable(text: str, max_bytes: int = MAX_ID_BYTES) -> bool:
+    """Whether PostgreSQL can hold the text, within our limit."""
+    if len(text) > max_bytes or "\x00" in text:
+        return False
+    try:
+        return text.isascii() or len(text.encode()) <= max_bytes
+    except UnicodeEncodeError:
+        return False
+
+
+def valid_name(value: object, what: str, max_bytes: int = MAX_ID_BYTES) -> str:
+    if not isinstance(value, str) or not value:
+        raise InvalidInput(f"A {what} must be a non-empty string, not {shown(value)}.")
+    if not storable(value, max_bytes):
+        raise InvalidInput(
+            f"The {what} {shown(value)} cannot be stored: "
+            f"keep it to {max_bytes} bytes of UTF-8, with no NUL character."
+        )
+    # Not str(): a subclass, such as a str enum, may print as something other than its value.
+    return str.__str__(value)
 
 
 def _word(value: object, what: str) -> str:
@@ -156,7 +180,7 @@ class Model:
             if action in askable:
                 return askable[action]
             if "." in action and action in self._askable[ROOT]:
-                owner = action.partition(".")[0]
+                owner = owner_of(action)
                 raise InvalidInput(
                     f"{action!r} cannot be asked on {entity!r}. Ask it on {owner!r} or an entity above that."
                 )
@@ -201,8 +225,14 @@ def role_name(name: object) -> str:
 
 def covers(held: frozenset[str], wanted: str) -> bool:
     """Whether a role's actions include a qualified action, a built-in one, or a whole wildcard."""
-    owner, dot, _ = wanted.partition(".")
-    return ANY in held or wanted in held or (bool(dot) and f"{owner}.*" in held)
+    spellings = [ANY, wanted] if wanted in BUILT_IN else [ANY, wanted, f"{owner_of(wanted)}.*"]
+    return not held.isdisjoint(spellings)
+
+
+def owner_of(action: str) -> str:
+    """The entity that declares a qualified action."""
+    owner, _, _ = action.partition(".")
+    return owner
 
 
 def _by_name(entities: Iterable[Entity]) -> dict[str, Entity]:

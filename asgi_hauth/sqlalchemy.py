@@ -10,7 +10,7 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal
 
-from .authorizer import Authorizer
+from .authorizer import Authorizer, row_filter
 from .core.subjects import User
 from .errors import InvalidInput, shown
 from .model import Entity
@@ -42,7 +42,7 @@ async def where(
         item = _TYPES[sql_type.removesuffix("[]")]
         return gap(literal(value, ARRAY(item) if sql_type.endswith("[]") else item))
 
-    return _Predicate(await authorizer._predicate(user, action, entity, column, bind), parts)
+    return _Predicate(await row_filter(authorizer, user, action, entity, column, bind), parts)
 
 
 def _columns(rows: Any, entity: Entity) -> dict[str, ColumnElement[Any]]:

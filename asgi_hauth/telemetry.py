@@ -7,7 +7,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
-from .authorizer import Actor, Authorizer
+from .authorizer import Actor, Authorizer, runtimes_of
 from .core.subjects import User
 from .errors import ConfigurationError
 
@@ -43,7 +43,7 @@ def instrument(
     if "check" in vars(authorizer):
         raise ConfigurationError("This authorizer is instrumented already. Call instrument() once.")
     # A scope for each schema: within one, a second authorizer's gauges would be dropped as duplicates.
-    scope = {"hauth.schema": authorizer._sql.name}
+    scope = {"hauth.schema": runtimes_of(authorizer).settings.sql.name}
     tracer = trace.get_tracer("asgi_hauth", tracer_provider=tracer_provider, attributes=scope)
     meter = metrics.get_meter("asgi_hauth", meter_provider=meter_provider, attributes=scope)
     duration = meter.create_histogram(
@@ -93,9 +93,8 @@ def instrument(
 def _observe(authorizer: Authorizer, meter: metrics.Meter) -> None:
     def total(field: str) -> list[Callable[[metrics.CallbackOptions], Iterable[metrics.Observation]]]:
         def callback(options: metrics.CallbackOptions) -> Iterable[metrics.Observation]:
-            yield metrics.Observation(
-                sum(getattr(status, field) for status in authorizer._runtimes.statuses())
-            )
+            statuses = runtimes_of(authorizer).statuses()
+            yield metrics.Observation(sum(getattr(status, field) for status in statuses))
 
         return [callback]
 

@@ -2,29 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from datetime import UTC, datetime
+from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
 
-from ..core.facts import Roles
+from ..core.facts import Parents, Roles
 from ..core.objects import entity_of
 from ..core.subjects import Principal, tags_of
 from ..errors import Denied, InvalidInput
-from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, covers
-from ..postgres.store import Memberships, Store, StoredGrant
-
-FOR_GOOD = datetime.max.replace(tzinfo=UTC)
-
-
-def chains(first: Iterable[str], memberships: Memberships) -> dict[str, tuple[str, ...]]:
-    """Each subject that a user is, with the shortest run of memberships that leads to it."""
-    found: dict[str, tuple[str, ...]] = {subject: (subject,) for subject in first}
-    queue = list(found)
-    for member in queue:
-        for group in memberships.get(member, ()):
-            if group not in found:
-                found[group] = (*found[member], group)
-                queue.append(group)
-    return found
+from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, owner_of
+from ..postgres.store import Store, StoredGrant
+from .holdings import FOR_GOOD, Holdings, on_paths, subjects_of
 
 
 def needed_for(model: Model, actions: frozenset[str] | None, entity: str) -> set[str]:
@@ -33,37 +20,20 @@ def needed_for(model: Model, actions: frozenset[str] | None, entity: str) -> set
         # We cannot tell what it gives under the model that does know it.
         return {GRANT, ANY}
     below = model.at_or_below(entity)
-    return {GRANT} | {
-        action
-        for action in actions
-        if action == ANY or (ROOT if action == ADMINISTER else action.partition(".")[0]) in below
-    }
+    owners = {action: ROOT if action == ADMINISTER else owner_of(action) for action in actions}
+    return {GRANT} | {action for action, owner in owners.items() if action == ANY or owner in below}
 
 
 class Authority:
     """What one user's grants let them hand out."""
 
-    def __init__(
-        self, model: Model, roles: Roles, grants: Iterable[StoredGrant], paths: Mapping[str, Sequence[str]]
-    ) -> None:
+    def __init__(self, model: Model, roles: Roles, grants: Iterable[StoredGrant], parents: Parents) -> None:
         self._model = model
         self._roles = roles
-        self._paths = paths
-        self._grants: dict[str, list[StoredGrant]] = {}
-        for grant in grants:
-            if not grant.expired:
-                self._grants.setdefault(grant.object, []).append(grant)
-
-    def support(self, action: str, obj: str) -> list[StoredGrant]:
-        return [
-            grant
-            for node in self._paths[obj]
-            for grant in self._grants.get(node, ())
-            if covers(self._roles.actions.get(grant.role, frozenset()), action)
-        ]
+        self._holdings = Holdings(roles, grants, parents)
 
     def held_until(self, action: str, obj: str) -> datetime | None:
-        return max((grant.expires or FOR_GOOD for grant in self.support(action, obj)), default=None)
+        return self._holdings.held_until(self._roles.action(action), obj)
 
     def needs(self, role: str, obj: str) -> set[str]:
         return needed_for(self._model, self._roles.actions.get(role), entity_of(obj))
@@ -84,13 +54,12 @@ class Authority:
             return limit
         # Without `grant` we say no more, since the rest would tell what lies above the object.
         missing = [GRANT]
-        if self.support(GRANT, obj):
-            missing = sorted(action for action in self.needs(role, obj) if not self.support(action, obj))
-        hint = " A wildcard is more than today's actions: it includes those added later."
-        raise Denied(
-            f"To {verb} role {role!r} on {obj!r} you need {', '.join(map(repr, missing))} there."
-            + hint * any(action.endswith(ANY) for action in missing)
-        )
+        if self.held_until(GRANT, obj):
+            missing = sorted(action for action in self.needs(role, obj) if not self.held_until(action, obj))
+        message = f"To {verb} role {role!r} on {obj!r} you need {', '.join(map(repr, missing))} there."
+        if any(action.endswith(ANY) for action in missing):
+            message += " A wildcard is more than today's actions: it includes those added later."
+        raise Denied(message)
 
     def require_until(self, verb: str, role: str, obj: str, expires: datetime | None) -> None:
         limit = self.require(verb, role, obj)
@@ -114,7 +83,8 @@ class Authority:
 
     def lineage(self, role: str, obj: str) -> set[str]:
         """Everyone from whom the authority for this grant came down."""
-        grants = (grant for action in self.needs(role, obj) for grant in self.support(action, obj))
+        actions = map(self._roles.action, self.needs(role, obj))
+        grants = (grant for action in actions for grant in self._holdings.allowing(action, obj))
         return {author for grant in grants for author in grant.lineage}
 
 
@@ -122,19 +92,18 @@ async def lock_authority(
     store: Store, actor: Principal, objects: Collection[str], roles: Iterable[str] = ()
 ) -> Authority:
     """The actor's authority over the objects, which nobody can reduce until this transaction ends."""
-    subjects = chains(tags_of(actor), await store.memberships_above(tags_of(actor), share=True))
-    above = {node for path in (await store.paths(objects)).values() for node in path}
+    subjects = await subjects_of(store, actor, share=True)
+    above = on_paths(await store.parents(objects), objects)
     grants = await store.grants_held(subjects, above, share=True)
     known = await store.share_roles({*roles, *(grant.role for grant in grants)})
     # The locks may have kept us waiting, while objects moved and grants ran out.
-    paths = await store.paths(objects)
-    now, _ = await store.moment()
-    return Authority(store.model, known, (g for g in grants if (g.expires or FOR_GOOD) > now), paths)
+    parents = await store.parents(objects)
+    now = (await store.moment()).now
+    return Authority(store.model, known, (g for g in grants if (g.expires or FOR_GOOD) > now), parents)
 
 
 async def require_fresh_reads(store: Store) -> None:
-    _, on_old_snapshot = await store.moment()
-    if on_old_snapshot:
+    if (await store.moment()).on_old_snapshot:
         raise InvalidInput(
             "This call cannot join a REPEATABLE READ or SERIALIZABLE transaction, whose snapshot may be out "
             "of date. Use READ COMMITTED, or leave out connection=."
@@ -142,8 +111,9 @@ async def require_fresh_reads(store: Store) -> None:
 
 
 async def read_authority(store: Store, user: Principal, objects: Collection[str]) -> Authority:
-    paths = await store.paths(objects)
-    return Authority(store.model, await store.roles(), await _grants_above(store, user, paths), paths)
+    parents = await store.parents(objects)
+    grants = await _grants_on(store, user, on_paths(parents, objects))
+    return Authority(store.model, await store.roles(), grants, parents)
 
 
 async def unbacked(store: Store, grants: Sequence[StoredGrant], doubted: bool = False) -> list[StoredGrant]:
@@ -154,19 +124,19 @@ async def unbacked(store: Store, grants: Sequence[StoredGrant], doubted: bool = 
     """
     roles = await store.roles()
     pending = {grant.id: grant for grant in grants if grant.author is not None}
-    paths = await store.paths({grant.object for grant in pending.values()})
+    parents = await store.parents({grant.object for grant in pending.values()})
     by_author: dict[str, list[StoredGrant]] = {}
     for grant in pending.values():
         by_author.setdefault(grant.author or "", []).append(grant)
     held = {
-        author: await _grants_above(store, Principal(author), {g.object: paths[g.object] for g in made})
+        author: await _grants_on(store, Principal(author), on_paths(parents, [g.object for g in made]))
         for author, made in by_author.items()
     }
     while True:
         standing = []
         for author, made in by_author.items():
             usable = (grant for grant in held[author] if not (doubted and grant.id in pending))
-            authority = Authority(store.model, roles, usable, paths)
+            authority = Authority(store.model, roles, usable, parents)
             standing += [grant for grant in made if grant.id in pending and authority.could_make(grant)]
         if not standing:
             return list(pending.values())
@@ -174,12 +144,11 @@ async def unbacked(store: Store, grants: Sequence[StoredGrant], doubted: bool = 
             del pending[grant.id]
 
 
-async def _grants_above(store: Store, user: Principal, paths: Mapping[str, list[str]]) -> list[StoredGrant]:
-    subjects = chains(tags_of(user), await store.memberships_above(tags_of(user)))
-    return await store.grants_held(subjects, {node for path in paths.values() for node in path})
+async def _grants_on(store: Store, user: Principal, objects: Collection[str]) -> list[StoredGrant]:
+    return await store.grants_held(await subjects_of(store, user), objects)
 
 
 async def has_administrator(store: Store, actor: Principal) -> bool:
     """A group that only tokens fill counts if the actor's token does: then we know it has a member."""
-    roles = (await store.roles()).allowing(ROOT, ADMINISTER)
+    roles = (await store.roles()).action(ADMINISTER).roles
     return await store.anyone_holds_for_good(roles, set(tags_of(actor)))

@@ -16,6 +16,8 @@ CHUNK = 5000
 
 
 class Wanted(NamedTuple):
+    """A grant that is asked for."""
+
     key: GrantKey
     expires: datetime | None
 
@@ -36,15 +38,15 @@ async def vet(
     store: Store, actor: Principal | None, wanted: Mapping[int, Wanted]
 ) -> tuple[dict[int, HAuthError], Authority | None]:
     """What is wrong with each grant. Locks all that the others rest on."""
-    objects = {obj for (_, _, obj), _ in wanted.values()}
-    names = {role for (_, role, _), _ in wanted.values()}
+    objects = {key.object for key, _ in wanted.values()}
+    names = {key.role for key, _ in wanted.values()}
     # The rows first, in the order in which a delete and its trigger take them.
     existing = await store.lock_rows(objects)
     authority = await lock_authority(store, actor, objects, names) if actor else None
     roles = (await store.share_roles(names)).actions
     all_roles = roles if names <= roles.keys() else (await store.roles()).actions
     unknown_roles = {name: unknown("role", name, all_roles) for name in names - roles.keys()}
-    now = (await store.moment())[0] if any(expires for _, expires in wanted.values()) else None
+    now = (await store.moment()).now if any(expires for _, expires in wanted.values()) else None
 
     problems: dict[int, HAuthError] = {}
     first: dict[GrantKey, datetime | None] = {}
@@ -85,7 +87,8 @@ async def make(
     by_lineage: dict[tuple[str, ...], list[Wanted]] = {}
     # In one order, so that two batches cannot each wait for the other.
     for wanted in sorted(grants, key=lambda wanted: wanted.key):
-        authors = sorted({actor.id, *authority.lineage(*wanted.key[1:])}) if actor and authority else ()
+        _, role, obj = wanted.key
+        authors = sorted({actor.id, *authority.lineage(role, obj)}) if actor and authority else ()
         by_lineage.setdefault(tuple(authors), []).append(wanted)
     changed = done = 0
     for lineage, batch in by_lineage.items():
@@ -134,7 +137,7 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
         _require_revocable(authority, found)  # a refusal rolls the delete back
     else:
         (await store.roles()).require_known(role)
-        if (await store.moment())[1]:
+        if (await store.moment()).on_old_snapshot:
             await store.rehearse(lambda: store.insert_grants({key: None}))
     return bool(found)
 

@@ -14,8 +14,9 @@ from ..errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, 
 from ..model import ROOT, role_name
 from ..postgres.store import GrantKey, Store
 from . import granting
-from .delegation import chains, has_administrator, lock_authority, require_fresh_reads
+from .delegation import has_administrator, lock_authority, require_fresh_reads
 from .granting import Wanted, aware
+from .holdings import membership_chains
 from .oversight import Oversight
 
 T = TypeVar("T")
@@ -34,7 +35,7 @@ class _Rehearsed(Exception):
 
 
 class Management(Oversight):
-    """Every write takes `connection=`, and then joins the caller's transaction.
+    """The calls that change access. With `connection=`, each joins the caller's transaction.
 
     Without one, it returns once every worker honours it. With one, commit and then call `sync()`.
     """
@@ -168,7 +169,7 @@ class Management(Oversight):
             if isinstance(member, Group):
                 # One at a time, or two additions could close a cycle between them.
                 await store.take_turn(ROOT)
-                if inner in chains([outer], await store.memberships_above([outer])):
+                if inner in membership_chains([outer], await store.memberships_above([outer])):
                     raise Conflict(
                         f"Group {member.name!r} cannot join {group.name!r}: it would then contain itself."
                     )
@@ -182,7 +183,7 @@ class Management(Oversight):
 
         async def work(store: Store) -> bool:
             removed = await store.delete_memberships(inner, outer)
-            if not removed and (await store.moment())[1]:
+            if not removed and (await store.moment()).on_old_snapshot:
                 await store.rehearse(lambda: store.insert_membership(inner, outer))
             return removed
 
@@ -196,12 +197,12 @@ class Management(Oversight):
         stored = await store.lock_role(name)
         if name in self.model.roles:
             raise Conflict(f"Role {name!r} is fixed in code. Change it in the Model, or use another name.")
-        if stored and stored[0]:
+        if stored and stored.fixed:
             raise Conflict(
                 f"Role {name!r} is fixed in another version of the model. Use another name, or, once that "
                 "version is gone, drop the role and its grants with install(prune=True)."
             )
-        return stored[1] if stored else None
+        return stored.actions if stored else None
 
     async def _administer(
         self, work: Callable[[Store], Awaitable[T]], connection: Any, extra_seconds: float = 0

@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
 
+from ..core.decision import decide, granted_objects
 from ..core.facts import path_of
-from ..core.objects import Key, Object, entity_of
+from ..core.objects import Key, Object, entity_of, key_of
 from ..core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
 from ..core.subjects import (
     GROUP_PREFIX,
@@ -20,22 +21,23 @@ from ..core.subjects import (
     group_tag,
     subject_of,
     tag_of,
-    tags_of,
     user_id,
-    valid_name,
 )
 from ..engine.runtime import Runtime, Runtimes
 from ..errors import Denied, InvalidInput, NotFound, shown, unknown
-from ..model import GRANT, ROOT, Model, role_name
-from ..postgres.lookup import Scope
+from ..model import GRANT, ROOT, Model, role_name, valid_name
+from ..postgres.lookup import WhichGrants
 from ..postgres.store import Store, StoredGrant
-from .delegation import FOR_GOOD, chains, read_authority, unbacked
+from .delegation import read_authority, unbacked
 from .granting import aware
+from .holdings import FOR_GOOD, Holdings, subjects_of
 
 _SCAN = 1000  # grants examined at a time when looking for unbacked ones
 
 
 class Oversight:
+    """The calls that read access. `actor` is None for trusted code."""
+
     def __init__(self, model: Model, runtimes: Runtimes, actor: Principal | None) -> None:
         self.model = model
         self._runtimes = runtimes
@@ -85,8 +87,8 @@ class Oversight:
         if not isinstance(expired, bool | None):
             raise InvalidInput(f"expired is True, False or None, not {shown(expired)}.")
         if held_by is not None:
-            tags = tags_of(as_principal(held_by))
-            held = chains(tags, await runtime.read(lambda store: store.memberships_above(tags)))
+            principal = as_principal(held_by)
+            held = await runtime.read(lambda store: subjects_of(store, principal))
             equal["subject"] = [tag for tag in equal.get("subject", held) if tag in held]
         if covering is not None:
             path = await self._overseen_path(runtime, covering)
@@ -95,7 +97,7 @@ class Oversight:
             name = await self._overseen(runtime, obj)
             equal["object"] = [name] if name in equal.get("object", [name]) else []
         # The objects named above are overseen, so no subtree has to be walked for them.
-        tops = [ROOT] if "object" in equal and within is None else await self._scope(runtime, within)
+        tops = [ROOT] if "object" in equal and within is None else await self._tops_within(runtime, within)
 
         found: list[StoredGrant] = []
         step = max(_SCAN, limit + 1) if unbacked else limit + 1
@@ -136,7 +138,7 @@ class Oversight:
                 raise InvalidInput(unknown("kind of change", kind, CHANGE_KINDS))
             equal["kind"] = kind
         period = aware(since, "since"), aware(until, "until")
-        tops = await self._scope(runtime, within)
+        tops = await self._tops_within(runtime, within)
         if obj is not None and within is None and ROOT not in tops:
             tops = [equal["object"]]
         changes = await runtime.listings.history(equal, tops, period, newest_first, _cursor(after), limit + 1)
@@ -167,11 +169,12 @@ class Oversight:
         tops, actor = await self._tops(runtime), self._actor
 
         async def work(store: Store) -> Explanation:
-            path = (await store.paths([name]))[name]
-            roles = (await store.roles()).allowing(entity, action)
-            subjects = chains(tags_of(principal), await store.memberships_above(tags_of(principal)))
+            parents, roles = await store.parents([name]), await store.roles()
+            path, asked = path_of(parents, name), roles.asked(entity, action)
+            subjects = await subjects_of(store, principal)
             held = sorted(await store.grants_held(subjects, path), key=lambda grant: path.index(grant.object))
-            allowing = [grant for grant in held if grant.role in roles and not grant.expired]
+            deciding = Holdings(roles, held, parents).allowing(asked, name)
+            allowing = [grant for grant in held if grant in deciding]
             # The verdict counts every grant, but those above the viewer's own subtree stay hidden.
             overseen = _up_to(tops, path)
             if actor and not (await read_authority(store, actor, [ROOT])).is_administrator():
@@ -185,12 +188,11 @@ class Oversight:
                     if grant.object in overseen
                 ]
 
-            exists = path[0] == name
+            exists = name in path
             near = visible(grant for grant in held if grant not in allowing)
             verdict = bool(allowing), principal.id, qualified, name, exists
-            return Explanation(
-                *verdict, path if exists else [name, ROOT], visible(allowing), near, sorted(roles)
-            )
+            whole_path = path if exists else [name, ROOT]
+            return Explanation(*verdict, whole_path, visible(allowing), near, sorted(asked.roles))
 
         return await runtime.read(work)
 
@@ -198,7 +200,7 @@ class Oversight:
         """The highest objects that can be overseen: root, for trusted code."""
         runtime = await self._runtimes.opened()
         tops = set(await self._tops(runtime))
-        parents = (await runtime.fresh_view(None, tops, Scope.ON_PATHS)).parents
+        parents = (await runtime.fresh_facts(None, tops)).parents
         # Round a loop each top lies under the others, and all are kept.
         paths = {top: path_of(parents, top) for top in tops}
         highest = [top for top in tops if all(top in paths[other] for other in tops.intersection(paths[top]))]
@@ -225,7 +227,7 @@ class Oversight:
         # Whoever oversees an object oversees its children.
         tops = await self._tops(runtime) if above is None else [ROOT]
         nodes = await runtime.listings.nodes(entity, tops, above, text, start, limit + 1)
-        return page_of(nodes, limit, lambda node: runtime.key(entity, node.object.partition(":")[2]))
+        return page_of(nodes, limit, lambda node: runtime.key(entity, key_of(node.object)))
 
     async def trail(self, obj: Object) -> list[Node]:
         """The object and all above it, up to root, with their labels."""
@@ -245,18 +247,18 @@ class Oversight:
         wanted = [obj for obj in batch_of(objects) if not isinstance(obj, str) or entity_of(obj) in known]
         names = {name for _, name in map(runtime.canonical, wanted) if name is not None}
         if self._actor:
-            view = await runtime.fresh_view(self._actor, names, Scope.ON_PATHS)
-            names = {name for name in names if view.allows(GRANT, name)}
+            facts = await runtime.fresh_facts(self._actor, names)
+            names = {name for name in names if decide(facts, facts.roles.action(GRANT), name)}
         return await runtime.listings.labels(names)
 
     async def _tops(self, runtime: Runtime) -> list[str]:
         if self._actor is None:
             return [ROOT]
-        view = await runtime.fresh_view(self._actor, (), Scope.ALL)
+        facts = await runtime.fresh_facts(self._actor, (), WhichGrants.ALL)
         known = self.model.at_or_below(ROOT)
-        return [top for top in view.granted(view.roles.allowing(ROOT, GRANT)) if entity_of(top) in known]
+        return [top for top in granted_objects(facts, facts.roles.action(GRANT)) if entity_of(top) in known]
 
-    async def _scope(self, runtime: Runtime, within: Object | None) -> list[str]:
+    async def _tops_within(self, runtime: Runtime, within: Object | None) -> list[str]:
         return await self._tops(runtime) if within is None else [await self._overseen(runtime, within)]
 
     async def _overseen(self, runtime: Runtime, obj: Object) -> str:
@@ -267,10 +269,10 @@ class Oversight:
 
     async def _overseen_path(self, runtime: Runtime, obj: Object) -> list[str]:
         name = runtime.well_formed(obj)
-        view = await runtime.fresh_view(self._actor, [name], Scope.ON_PATHS)
-        if self._actor and not view.allows(GRANT, name):
+        facts = await runtime.fresh_facts(self._actor, [name])
+        if self._actor and not decide(facts, facts.roles.action(GRANT), name):
             raise Denied(f"To oversee {name!r} you need 'grant' there.")
-        return view.path(name)
+        return path_of(facts.parents, name)
 
     async def _as_administrator(self) -> Runtime:
         runtime, actor = await self._runtimes.opened(), self._actor

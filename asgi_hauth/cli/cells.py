@@ -6,8 +6,8 @@ cell does a backslash start an escape.
 
 import re
 
-from ..core.subjects import MAX_ID_BYTES
 from ..errors import shown
+from ..model import MAX_ID_BYTES
 
 MARK = "'"
 

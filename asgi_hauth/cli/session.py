@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import click
 
-from ..authorizer import Authorizer
+from ..authorizer import Authorizer, outside_the_app
 from ..core.records import MAX_PAGE, Page
 from .failure import Failure
 from .loading import load
@@ -68,7 +68,7 @@ def run(work: Callable[[Authorizer], Awaitable[T]]) -> T:
     if dsn == "":
         # An unset variable in a script must not send it to another database.
         raise Failure("--database is empty. Give it a DSN, or leave it out.")
-    authorizer = find_authorizer()._outside_the_app(dsn, LEAST_TIMEOUT_SECONDS)
+    authorizer = outside_the_app(find_authorizer(), dsn, LEAST_TIMEOUT_SECONDS)
     if authorizer is None:
         raise Failure(
             "This authorizer uses the application's pool, which exists only while the application runs. "

@@ -1,72 +1,67 @@
-"""`check` on a warm cache, in one coroutine: a second would add a tenth to its cost."""
+"""The rule of a decision. Its one other home is `postgres/subtrees.py`, which says it in SQL."""
 
-from __future__ import annotations
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-from abc import ABC, abstractmethod
-from typing import Any
-
-from ..engine.runtime import Latest
-from ..model import ROOT
-from .clock import now
-from .objects import Object
-from .subjects import Principal, User
-
-# Deeper than this, or round a loop, and the general walk takes over.
-_STEPS = (None,) * 32
-_NOTHING: dict[str, Any] = {}
+from .facts import Action, HeldRoles, UserFacts, path_of
 
 
-class WarmChecks(ABC):
-    _latest: Latest
+class HeldGrant(NamedTuple):
+    """A live grant to the user, or to a group that they are in."""
 
-    @abstractmethod
-    async def _check_in_full(self, user: User, action: str, obj: Object) -> bool:
-        """For whatever is not cached, which includes all bad input: only valid names ever are."""
+    subject: str
+    role: str
+    object: str
+    ends: float
 
-    async def check(self, user: User, action: str, obj: Object) -> bool:
-        """Whether a grant on the object, or on one above it, gives the user the action."""
-        memory, moment = self._latest.memory, now()
-        holders, roles, reach = memory.holders, memory.roles, None
-        if type(user) is str:
-            if holder := holders.users.hot.get(user) or holders.users.get(user):
-                reach = holders.reaches.hot.get(holder.groups)
-                if reach is None:
-                    reach = holders.reach(holder.groups)
-        elif type(user) is Principal and (holder := holders.users.get(user.id)):
-            reach = holders.reach(holder.groups, user.groups)
-        else:
-            holder = None
 
-        if (
-            holder
-            and reach is not None
-            and roles
-            and moment < memory.trusted_until
-            and not holder.oversized
-            and type(obj) is str
-            and type(action) is str
-            and (allowing := roles.answered.get(action, _NOTHING).get(obj.partition(":")[0])) is not None
-        ):
-            node, parent_of, own = obj, memory.parents.get, holder.grants
-            for _ in _STEPS:
-                # Grants on an object count only once we know that it has a row.
-                if node == ROOT:
-                    parent = None
-                elif (parent := await parent_of(node)) is None:
-                    break
-                if node in own:
-                    for role, ends in own[node]:
-                        if role in allowing and moment < ends:
-                            memory.hits += 1
-                            return True
-                if reach and (of_groups := holders.group_grants.get(node)):
-                    for group in of_groups.keys() & reach:
-                        for role, ends in of_groups[group]:
-                            if role in allowing and moment < ends:
-                                memory.hits += 1
-                                return True
-                if parent is None:
-                    memory.hits += 1
-                    return False
-                node = parent
-        return await self._check_in_full(user, action, obj)
+def decide(facts: UserFacts, action: Action, obj: str) -> list[HeldGrant]:
+    """The grants that let the user do the action on the object, nearest first. With none, they may not."""
+    path = path_of(facts.parents, obj)
+    return [grant for node in path for grant in grants_on(facts, action, node)]
+
+
+def grants_on(facts: UserFacts, action: Action, obj: str) -> Iterator[HeldGrant]:
+    """Those made on this very object."""
+    for subject, held in facts.subjects.items():
+        for role, ends in held.grants.get(obj, ()):
+            if role in action.roles and facts.now < ends:
+                yield HeldGrant(subject, role, obj, ends)
+
+
+def granted_objects(facts: UserFacts, action: Action) -> list[str]:
+    """The objects on which the user was given the action."""
+    found = {
+        obj
+        for held in facts.subjects.values()
+        for obj, roles in held.grants.items()
+        for role, ends in roles
+        if role in action.roles and facts.now < ends
+    }
+    return sorted(found)
+
+
+def decide_warm(
+    path: list[str],
+    action: Action,
+    own: Mapping[str, HeldRoles],
+    groups: frozenset[str],
+    group_grants: Mapping[str, Mapping[str, HeldRoles]],
+    now: float,
+) -> bool:
+    """The inlined twin of `decide`, on the cache's own indexes. A property test holds the two equal.
+
+    `group_grants` is by object, then group, and holds other users' groups too.
+    """
+    for node in path:
+        if node in own:
+            for role, ends in own[node]:
+                if role in action.roles and now < ends:
+                    return True
+    for node in path if groups else ():
+        if by_group := group_grants.get(node):
+            for group in by_group.keys() & groups:
+                for role, ends in by_group[group]:
+                    if role in action.roles and now < ends:
+                        return True
+    return False

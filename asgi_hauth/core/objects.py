@@ -7,8 +7,7 @@ from typing import Final, TypeAlias
 from uuid import UUID
 
 from ..errors import InvalidInput, shown
-from ..model import ROOT, Model
-from .subjects import storable
+from ..model import ROOT, Model, storable
 
 Key: TypeAlias = int | str | UUID
 Object: TypeAlias = str | tuple[str, Key]
@@ -29,7 +28,8 @@ def split_object(model: Model, obj: object) -> tuple[str, object]:
         if colon:
             return model.entity(entity).name, key
     elif isinstance(obj, tuple) and len(obj) == 2:
-        return model.entity(obj[0]).name, obj[1]
+        entity, key = obj
+        return model.entity(entity).name, key
     raise InvalidInput(f'An object is "entity:id", ("entity", id) or "root", not {shown(obj)}.')
 
 
@@ -58,4 +58,10 @@ def typed_key(key_type: str, text: str) -> Key:
 
 
 def entity_of(obj: str) -> str:
-    return obj.partition(":")[0]
+    entity, _, _ = obj.partition(":")
+    return entity
+
+
+def key_of(obj: str) -> str:
+    _, _, key = obj.partition(":")
+    return key

@@ -9,37 +9,13 @@ from typing import Final, TypeAlias
 from uuid import UUID
 
 from ..errors import InvalidInput, shown
+from ..model import MAX_ID_BYTES, valid_name
 
-# A subject, a role and an object share one index entry, which PostgreSQL caps at 2,704 bytes.
-MAX_ID_BYTES: Final = 1024
-MAX_ROLE_BYTES: Final = 200
 MAX_VOUCHED_GROUPS: Final = 2000
 
 USER_PREFIX: Final = "user:"
 GROUP_PREFIX: Final = "group:"
 EVERYONE_TAG: Final = "everyone"
-
-
-def storable(text: str, max_bytes: int = MAX_ID_BYTES) -> bool:
-    """Whether PostgreSQL can hold the text, within our limit."""
-    if len(text) > max_bytes or "\x00" in text:
-        return False
-    try:
-        return text.isascii() or len(text.encode()) <= max_bytes
-    except UnicodeEncodeError:
-        return False
-
-
-def valid_name(value: object, what: str, max_bytes: int = MAX_ID_BYTES) -> str:
-    if not isinstance(value, str) or not value:
-        raise InvalidInput(f"A {what} must be a non-empty string, not {shown(value)}.")
-    if not storable(value, max_bytes):
-        raise InvalidInput(
-            f"The {what} {shown(value)} cannot be stored: "
-            f"keep it to {max_bytes} bytes of UTF-8, with no NUL character."
-        )
-    # Not str(): a subclass, such as a str enum, may print as something other than its value.
-    return str.__str__(value)
 
 
 def user_id(user: object) -> str:

@@ -8,11 +8,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from ..core import clock
-from ..core.facts import Facts, Holder
+from ..core.facts import Facts, SubjectGrants
 from ..errors import Unavailable
 from ..postgres.drivers.asyncpg import CLOSED, TIMED_OUT, Database
-from ..postgres.lookup import Lookup, Scope
-from .local_cache import EVERYTHING, Memory
+from ..postgres.lookup import Lookup, WhichGrants
+from .local_cache import EVERYTHING, LocalCache
 from .shared_cache import SharedParents
 
 MAX_IN_FLIGHT = 4
@@ -21,55 +21,60 @@ MAX_ASKERS = 32  # in one query: few enough that the server works on one while w
 
 @dataclass(eq=False, slots=True)
 class _Batch:
-    scope: Scope
+    """What one query will read, and who waits for it."""
+
+    which: WhichGrants
     objects: set[str] = field(default_factory=set)
     subjects: set[str] = field(default_factory=set)
     roles: bool = False
     askers: list[asyncio.Future[Facts]] = field(default_factory=list)
 
+    def covers(self, objects: Collection[str], subjects: Collection[str], roles: bool) -> bool:
+        return self.roles >= roles and self.objects.issuperset(objects) and self.subjects.issuperset(subjects)
+
 
 class Fetcher:
-    """Queries run in tasks of their own, so that a cancelled request takes nobody else with it."""
+    """Runs lookups in tasks of their own, so that a cancelled request takes nobody else with it."""
 
     def __init__(
-        self, database: Database, lookup: Lookup, memory: Memory, shared: SharedParents | None
+        self, database: Database, lookup: Lookup, cache: LocalCache, shared: SharedParents | None
     ) -> None:
         self._database = database
         self._lookup = lookup
-        self._memory = memory
+        self._cache = cache
         self._shared = shared
         self._unsent: deque[_Batch] = deque()
         self._joinable: set[_Batch] = set()
         self._runners = 0
 
     async def fetch(
-        self, objects: Collection[str], subjects: Collection[str], roles: bool, scope: Scope, deadline: float
+        self,
+        objects: Collection[str],
+        subjects: Collection[str],
+        roles: bool,
+        which: WhichGrants,
+        deadline: float,
     ) -> Facts:
-        """`Scope.CACHEABLE` is for askers under a lease; any other reads a snapshot taken after the call."""
-        if scope is Scope.CACHEABLE:
+        """`CACHEABLE` is for askers under a lease; any other reads a snapshot taken after the call."""
+        if which is WhichGrants.CACHEABLE:
             for batch in self._joinable:
-                if (
-                    not self._memory.missed[batch]
-                    and batch.roles >= roles
-                    and batch.objects.issuperset(objects)
-                    and batch.subjects.issuperset(subjects)
-                ):
+                if not self._cache.missed[batch] and batch.covers(objects, subjects, roles):
                     facts = await _wait(batch, deadline)
                     # A row may have been inserted since that query was sent.
                     if None not in facts.parents.values():
                         return facts
                     break
-        batch = self._open_batch(scope)
+        batch = self._open_batch(which)
         batch.objects.update(objects)
         batch.subjects.update(subjects)
         batch.roles |= roles
         return await _wait(batch, deadline)
 
-    def _open_batch(self, scope: Scope) -> _Batch:
+    def _open_batch(self, which: WhichGrants) -> _Batch:
         for batch in reversed(self._unsent):
-            if batch.scope is scope and len(batch.askers) < MAX_ASKERS:
+            if batch.which is which and len(batch.askers) < MAX_ASKERS:
                 return batch
-        batch = _Batch(scope)
+        batch = _Batch(which)
         self._unsent.append(batch)
         if self._runners < MAX_IN_FLIGHT:
             self._runners += 1
@@ -90,7 +95,7 @@ class Fetcher:
         if all(asker.done() for asker in batch.askers):
             return
         try:
-            if batch.scope is Scope.CACHEABLE:
+            if batch.which is WhichGrants.CACHEABLE:
                 facts = await self._read_and_remember(batch)
             else:
                 facts = await self._read(batch, batch.objects, {})
@@ -106,12 +111,12 @@ class Fetcher:
                     asker.set_result(facts)
 
     async def _read_and_remember(self, batch: _Batch) -> Facts:
-        memory = self._memory
-        if clock.now() >= memory.trusted_until:
+        cache = self._cache
+        if clock.now() >= cache.trusted_until:
             return await self._read(batch, batch.objects, {})
-        known = memory.holders.large_groups
+        known = cache.subjects.large_groups
         shared = self._shared if batch.objects else None
-        missed = memory.missed[batch] = []
+        missed = cache.missed[batch] = []
         self._joinable.add(batch)
         try:
             found = await shared.read(batch.objects) if shared else {}
@@ -121,24 +126,24 @@ class Fetcher:
                 facts = await self._read(batch, objects, known)
         finally:
             self._joinable.remove(batch)
-            del memory.missed[batch]
+            del cache.missed[batch]
         if shared:
             # Not across a reconnect: the snapshot may be from a server that has crashed since.
             if EVERYTHING not in missed and (entries := shared.entries(objects, facts)):
                 self._database.spawn(shared.write(entries))
             facts.parents = {**found, **facts.parents}
-        await memory.remember(facts, missed)
+        await cache.remember(facts, missed)
         return facts
 
-    async def _read(self, batch: _Batch, objects: Collection[str], known: dict[str, Holder]) -> Facts:
+    async def _read(self, batch: _Batch, objects: Collection[str], known: dict[str, SubjectGrants]) -> Facts:
         facts = await self._database.run(
             lambda connection: self._lookup.read(
-                connection, objects, batch.subjects, roles=batch.roles, scope=batch.scope, known=known
+                connection, objects, batch.subjects, roles=batch.roles, which=batch.which, known=known
             )
         )
-        for group in known.keys() & facts.holders.keys():
+        for group in known.keys() & facts.subjects.keys():
             # Its grants were not read, so they come from the cache; its groups are the snapshot's.
-            facts.holders[group].grants = known[group].grants
+            facts.subjects[group].grants = known[group].grants
         return facts
 
 

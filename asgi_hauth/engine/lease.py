@@ -13,7 +13,7 @@ from ..postgres.drivers.asyncpg import Database
 from ..postgres.schema.installation import Installation
 from ..postgres.statements import Statements
 from ..postgres.workers import Listener
-from .local_cache import EVERYTHING, Invalidation, Memory
+from .local_cache import EVERYTHING, Invalidation, LocalCache
 from .shared_cache import SharedParents
 
 logger = logging.getLogger("asgi_hauth.lease")
@@ -27,6 +27,8 @@ LEAST_SILENCE_SECONDS = 3.0
 
 
 class NotificationsLost(Exception):
+    """The listening connection does not hear what others send."""
+
     def __str__(self) -> str:
         return (
             "notifications do not arrive. If there is a pooler such as PgBouncer in the way, "
@@ -43,7 +45,7 @@ class Lease:
         seconds: float,
         database: Database,
         sql: Statements,
-        memory: Memory,
+        cache: LocalCache,
         shared: SharedParents | None,
         verify: Callable[[], Awaitable[Installation]],
     ) -> None:
@@ -51,7 +53,7 @@ class Lease:
         self._seconds = seconds
         self._database = database
         self._sql = sql
-        self._memory = memory
+        self._cache = cache
         self._shared = shared
         self._verify = verify
         self.settled = asyncio.Event()  # the first attempt has succeeded or failed
@@ -80,7 +82,7 @@ class Lease:
         timeout = self._database.timeout
         async with asyncio.timeout(timeout):
             listener = await Listener.open(self._dsn, self._sql)
-        session = _Session(self._seconds, self._memory, self._shared)
+        session = _Session(self._seconds, self._cache, self._shared)
         try:
             async with asyncio.timeout(2 * timeout):
                 if not await listener.hears_others(self._database, patience=timeout / 4):
@@ -113,9 +115,9 @@ class Lease:
 class _Session:
     """What one listening connection has heard. Its callbacks run in the order of the commits."""
 
-    def __init__(self, seconds: float, memory: Memory, shared: SharedParents | None) -> None:
+    def __init__(self, seconds: float, cache: LocalCache, shared: SharedParents | None) -> None:
         self._seconds = seconds
-        self._memory = memory
+        self._cache = cache
         self._shared = shared
         self._wake = asyncio.Event()
         self._barrier = 0
@@ -137,12 +139,12 @@ class _Session:
     def echoed(self, beat: int) -> None:
         if beat == self._beat and not self.ended:
             # Timed from before the heartbeat was sent: a slow reply must not stretch the lease.
-            self._memory.trusted_until = self._beat_sent + self._seconds
+            self._cache.trusted_until = self._beat_sent + self._seconds
 
     def end(self) -> None:
         if not self.ended:
             self.ended = True
-            self._memory.trusted_until = 0.0
+            self._cache.trusted_until = 0.0
             self._invalidate(EVERYTHING)
             self._wake.set()
 
@@ -168,6 +170,6 @@ class _Session:
             acknowledged = barrier
 
     def _invalidate(self, invalidation: Invalidation) -> None:
-        self._memory.invalidate(invalidation)
+        self._cache.invalidate(invalidation)
         if self._shared:
             self._shared.invalidate(invalidation)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ..core.facts import Facts, Roles
+from ..core.decision import decide_warm
+from ..core.facts import NO_GROUPS, Facts, Roles
+from ..core.subjects import Principal
 from .parent_cache import ParentCache
-from .subject_cache import HolderCache
+from .subject_cache import SubjectCache
 
 # Python 3.12 never frees an interned string, so there the cache would outgrow its bound.
 _one_copy = str if sys.version_info[:2] == (3, 12) else sys.intern
 
 
 class Invalidation(NamedTuple):
-    """The kinds are listed in the notifications migration, beside the functions that send them."""
+    """A notification of a change. The kinds are listed in the migration that sends them."""
 
     kind: str
     name: str = ""
@@ -26,7 +29,7 @@ class Invalidation(NamedTuple):
         """What we cannot read may come from a newer release, and evicts everything."""
         head, _, name = payload.partition(":")
         kind, number = head[:1], head[1:]
-        if kind in ("o", "e") and number.isascii() and number.isdigit() and len(number) <= 20:
+        if kind in ("o", "e") and re.fullmatch("[0-9]{1,20}", number):
             return cls(kind, name, int(number))
         return cls(head, name) if head in ("s", "S", "r") else EVERYTHING
 
@@ -34,16 +37,40 @@ class Invalidation(NamedTuple):
 EVERYTHING = Invalidation("i")
 
 
-class Memory:
+class LocalCache:
+    """The parents, subjects and roles that one worker holds in memory."""
+
     def __init__(self, capacity: int) -> None:
         self.parents = ParentCache(capacity)
-        self.holders = HolderCache(capacity)
+        self.subjects = SubjectCache(capacity)
         self.roles: Roles | None = None
         # Kept by the lease: the reading of `clock.now` up to which all of this may be believed.
         self.trusted_until = 0.0
         self.invalidations = self.hits = self.misses = 0
         # For each lookup in flight, what was invalidated since it was sent.
         self.missed: dict[object, list[Invalidation]] = {}
+
+    def decide(self, user: object, action: str, path: list[str], now: float) -> bool | None:
+        """The answer for the first object of a whole path. None unless all that it rests on is cached."""
+        subjects, roles = self.subjects, self.roles
+        if type(user) is str:
+            own, vouched = subjects.users.hot.get(user) or subjects.users.get(user), NO_GROUPS
+        elif type(user) is Principal:
+            own, vouched = subjects.users.get(user.id), user.groups
+        else:
+            return None
+        if roles is None or own is None or own.oversized:
+            return None
+        try:
+            entity, _, _ = path[0].partition(":")
+            asked = roles.asked_before[action][entity]
+        except (KeyError, TypeError):
+            return None
+        groups = None if vouched else subjects.effective.hot.get(own.groups)
+        if groups is None and (groups := subjects.effective_groups(own.groups, vouched)) is None:
+            return None
+        self.hits += 1
+        return decide_warm(path, asked, own.grants, groups, subjects.group_grants, now)
 
     def invalidate(self, invalidation: Invalidation) -> None:
         self.invalidations += 1
@@ -68,9 +95,9 @@ class Memory:
             )
         if "S" not in stale:
             changed = stale.get("s", ())
-            for subject, holder in facts.holders.items():
+            for subject, held in facts.subjects.items():
                 if subject not in changed:
-                    self.holders.add(subject, holder)
+                    self.subjects.add(subject, held)
         if "r" not in stale and self.roles is None:
             self.roles = facts.roles
 
@@ -81,12 +108,12 @@ class Memory:
             case "e":
                 self.parents.evict_entity(invalidation.name)
             case "s":
-                self.holders.evict(invalidation.name)
+                self.subjects.evict(invalidation.name)
             case "S":
-                self.holders.clear()
+                self.subjects.clear()
             case "r":
                 self.roles = None
             case _:
                 self.parents.entries.clear()
-                self.holders.clear()
+                self.subjects.clear()
                 self.roles = None

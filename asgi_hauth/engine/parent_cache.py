@@ -1,4 +1,4 @@
-"""The in-process aiocache backend that maps each object to its parent."""
+"""The in-process aiocache backend for parent lookups."""
 
 from __future__ import annotations
 
@@ -8,13 +8,18 @@ from typing import Any
 from aiocache.base import BaseCache
 from aiocache.serializers import NullSerializer
 
+from ..model import ROOT
 from .bounded import BoundedMap
+
+# Deeper than this, or round a loop, and the resolver walks link by link.
+_STEPS = (None,) * 32
 
 
 class ParentCache(BaseCache):  # type: ignore[misc]
-    """None of its coroutines ever suspends, so no invalidation can land in the middle of a walk.
+    """Keeps one link for each object, so that a move evicts one entry, and gives them back as paths.
 
-    The public methods are overridden because aiocache's wrappers cost twenty times the lookup.
+    None of its coroutines ever suspends, so no invalidation can land in the middle of a walk. The
+    public methods are overridden because aiocache's wrappers cost twenty times the lookup.
     """
 
     NAME = "hauth"
@@ -23,8 +28,24 @@ class ParentCache(BaseCache):  # type: ignore[misc]
         super().__init__(serializer=NullSerializer(), timeout=None)
         self.entries: BoundedMap[str, str] = BoundedMap(capacity)
 
-    async def get(self, key: str, default: str | None = None) -> str | None:
-        return self.entries.hot.get(key) or self.entries.get(key) or default
+    async def get(self, key: str) -> list[str] | None:
+        """The object and all above it, up to root. None unless every link is cached."""
+        path, hot = [key], self.entries.hot
+        for _ in _STEPS:
+            if key == ROOT:
+                return path
+            try:
+                key = hot[key]
+            except KeyError:
+                if (parent := self.entries.get(key)) is None:
+                    return None
+                key = parent
+            path.append(key)
+        return None
+
+    async def multi_get(self, keys: Iterable[str]) -> list[str | None]:
+        """Each object's own parent, for a path that is cached in part, is very deep, or loops."""
+        return [self.entries.get(key) for key in keys]
 
     async def multi_set(self, pairs: Iterable[tuple[str, str]]) -> bool:
         entries = self.entries

@@ -1,118 +1,78 @@
-"""The walk from an object up to root, on cached facts where the lease allows."""
+"""Gathers the facts for a decision: from the cache where the lease allows, else from the database."""
 
-from __future__ import annotations
-
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection
 
 from ..core.clock import now
-from ..core.facts import Holder, Roles, path_of
-from ..core.objects import entity_of
+from ..core.facts import UserFacts
 from ..core.subjects import Principal, tags_of
 from ..model import ROOT
-from ..postgres.lookup import Scope
+from ..postgres.lookup import WhichGrants
 from .fetcher import Fetcher
-from .local_cache import Memory
-from .subject_cache import gather_holders
-
-
-@dataclass(slots=True)
-class View:
-    """One user's grants, and the parents above some objects."""
-
-    parents: Mapping[str, str | None]
-    holders: Iterable[Holder]
-    roles: Roles
-
-    def path(self, obj: str) -> list[str]:
-        return path_of(self.parents, obj)
-
-    def roles_on(self, obj: str) -> set[str]:
-        """The roles that the user holds on the object, directly or from above."""
-        moment, path = now(), self.path(obj)
-        return {
-            role
-            for holder in self.holders
-            if holder.grants
-            for node in path
-            for role, ends in holder.grants.get(node, ())
-            if moment < ends
-        }
-
-    def allows(self, action: str, obj: str) -> bool:
-        return not self.roles.allowing(entity_of(obj), action).isdisjoint(self.roles_on(obj))
-
-    def granted(self, roles: frozenset[str]) -> list[str]:
-        """The objects on which the user was given one of the roles."""
-        moment = now()
-        return sorted(
-            {
-                obj
-                for holder in self.holders
-                for obj, held in holder.grants.items()
-                for role, ends in held
-                if role in roles and moment < ends
-            }
-        )
+from .local_cache import LocalCache
+from .subject_cache import with_groups
 
 
 class Resolver:
-    def __init__(self, memory: Memory, fetcher: Fetcher) -> None:
-        self._memory = memory
+    """Gives one user's facts, all from one state of the database."""
+
+    def __init__(self, cache: LocalCache, fetcher: Fetcher) -> None:
+        self._cache = cache
         self._fetcher = fetcher
 
-    async def view(
-        self,
-        user: Principal | None,
-        objects: Collection[str],
-        scope: Scope,
-        deadline: float,
-        cached: bool = True,
-    ) -> View:
-        """`scope` says which of the user's grants are needed."""
-        memory = self._memory
-        subjects = tags_of(user) if user else []
+    async def facts(
+        self, user: Principal | None, objects: Collection[str], which: WhichGrants, deadline: float
+    ) -> UserFacts:
+        cache = self._cache
         for _ in range(2):
-            if not cached or now() >= memory.trusted_until:
+            if now() >= cache.trusted_until:
                 break
-            invalidations = memory.invalidations
-            view = await self._cached_view(subjects, objects, deadline)
-            if view is None:
+            invalidations = cache.invalidations
+            facts = await self._through_cache(tags_of(user) if user else [], objects, deadline)
+            if facts is None:
                 break
             # Otherwise it might join an old grant to a new parent, and allow what was never allowed.
-            if memory.invalidations == invalidations and now() < memory.trusted_until:
-                return view
-        memory.misses += 1
-        facts = await self._fetcher.fetch(objects, subjects, True, scope, deadline)
-        assert facts.roles is not None
-        return View(facts.parents, gather_holders(subjects, facts.holders.get)[0].values(), facts.roles)
+            if cache.invalidations == invalidations and now() < cache.trusted_until:
+                return facts
+        return await self.fresh_facts(user, objects, which, deadline)
 
-    async def _cached_view(
-        self, subjects: list[str], objects: Collection[str], deadline: float
-    ) -> View | None:
-        memory = self._memory
-        roles = memory.roles
-        holders, unknown_subjects = gather_holders(subjects, memory.holders.get)
-        if any(holder.oversized for holder in holders.values()):
+    async def fresh_facts(
+        self, user: Principal | None, objects: Collection[str], which: WhichGrants, deadline: float
+    ) -> UserFacts:
+        self._cache.misses += 1
+        tags = tags_of(user) if user else []
+        read = await self._fetcher.fetch(objects, tags, True, which, deadline)
+        assert read.roles is not None
+        subjects, _ = with_groups(tags, read.subjects.get)
+        return UserFacts(read.parents, subjects, read.roles, now())
+
+    async def _through_cache(
+        self, tags: list[str], objects: Collection[str], deadline: float
+    ) -> UserFacts | None:
+        cache = self._cache
+        roles = cache.roles
+        subjects, unknown_subjects = with_groups(tags, cache.subjects.get)
+        if any(held.oversized for held in subjects.values()):
             return None
-        parents: dict[str, str | None] = {}
+        parents: dict[str, str] = {}
         unknown_objects = set()
-        for obj in objects:
-            while obj != ROOT and obj not in parents:
-                if (parent := await memory.parents.get(obj)) is None:
+        level = set(objects) - {ROOT}
+        while level:
+            for obj, parent in zip(level, await cache.parents.multi_get(level), strict=True):
+                if parent is None:
                     unknown_objects.add(obj)
-                    break
-                parents[obj], obj = parent, parent
+                else:
+                    parents[obj] = parent
+            level = {above for obj in level if (above := parents.get(obj, ROOT)) not in parents} - {ROOT}
         if roles is not None and not unknown_objects and not unknown_subjects:
-            memory.hits += 1
-            return View(parents, holders.values(), roles)
+            cache.hits += 1
+            return UserFacts(parents, subjects, roles, now())
 
-        memory.misses += 1
-        facts = await self._fetcher.fetch(
-            unknown_objects, unknown_subjects, roles is None, Scope.CACHEABLE, deadline
+        cache.misses += 1
+        read = await self._fetcher.fetch(
+            unknown_objects, unknown_subjects, roles is None, WhichGrants.CACHEABLE, deadline
         )
-        holders |= gather_holders(unknown_subjects, facts.holders.get)[0]
-        roles = roles or facts.roles
-        if roles is None or any(holder.oversized for holder in holders.values()):
+        fetched, _ = with_groups(unknown_subjects, read.subjects.get)
+        roles = roles or read.roles
+        if roles is None or any(held.oversized for held in fetched.values()):
             return None
-        return View(parents | facts.parents if parents else facts.parents, holders.values(), roles)
+        return UserFacts(parents | read.parents, subjects | fetched, roles, now())

@@ -14,7 +14,8 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..core import clock
-from ..core.objects import Key, key_text, split_object, typed_key
+from ..core.facts import UserFacts
+from ..core.objects import Key, key_of, key_text, split_object, typed_key
 from ..core.records import Status
 from ..core.subjects import Principal
 from ..errors import InvalidInput, Unavailable, shown
@@ -22,7 +23,7 @@ from ..model import ROOT, Model
 from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source
 from ..postgres.drivers.joining import driver_connection
 from ..postgres.listings import Listings
-from ..postgres.lookup import Lookup, Scope
+from ..postgres.lookup import Lookup, WhichGrants
 from ..postgres.schema.catalog import Tables
 from ..postgres.schema.installation import Installation, verify
 from ..postgres.statements import Statements
@@ -31,8 +32,8 @@ from ..postgres.workers import Register
 from .barrier import wait_for_workers
 from .fetcher import Fetcher
 from .lease import Lease
-from .local_cache import Memory
-from .resolver import Resolver, View
+from .local_cache import LocalCache
+from .resolver import Resolver
 from .shared_cache import SharedParents
 
 logger = logging.getLogger("asgi_hauth")
@@ -42,9 +43,11 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Settings:
+    """An authorizer's arguments."""
+
     model: Model
     database: Source
-    cache: Any
+    shared_cache: Any
     listen_dsn: str | None
     lease: float
     timeout: float
@@ -53,14 +56,15 @@ class Settings:
 
 
 class Runtime:
-    """Usable once `open` has returned. It closes itself when its loop cancels all tasks."""
+    """One loop's connections and caches, usable after `open`. It closes when the loop cancels all tasks."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.model = settings.model
         self.database = Database(settings.database, settings.timeout)
-        self.memory = Memory(settings.cache_size)
-        self.shared = None if settings.cache is None else SharedParents(settings.cache, settings.timeout)
+        self.cache = LocalCache(settings.cache_size)
+        backend = settings.shared_cache
+        self.shared = None if backend is None else SharedParents(backend, settings.timeout)
         self.opened = self.closed = False
         self._tables: Tables = {}
         self.lease_settled = False
@@ -89,7 +93,7 @@ class Runtime:
             self._tables = tables = installation.tables
             self._lookup = Lookup(sql, model, tables, most_grants=self.settings.cache_size // 4)
             self._resolver = Resolver(
-                self.memory, Fetcher(self.database, self._lookup, self.memory, self.shared)
+                self.cache, Fetcher(self.database, self._lookup, self.cache, self.shared)
             )
             self.listings = Listings(self.database, sql, model, tables)
             self.opened = True
@@ -106,7 +110,7 @@ class Runtime:
                     "connection. Pass listen_dsn= to the Authorizer."
                 )
             else:
-                parts = self.database, settings.sql, self.memory, self.shared, self.verify
+                parts = self.database, settings.sql, self.cache, self.shared, self.verify
                 self._lease = Lease(settings.listen_dsn, settings.lease, *parts)
         if self._lease:
             with contextlib.suppress(TimeoutError):
@@ -125,14 +129,14 @@ class Runtime:
         await self.database.close()  # the task does so too, unless it was cancelled before it began
 
     def status(self, connected: bool) -> Status:
-        memory = self.memory
+        cache = self.cache
         return Status(
             connected=connected,
-            lease_held=clock.now() < memory.trusted_until,
-            cached_objects=len(memory.parents.entries),
-            cached_subjects=len(memory.holders),
-            hits=memory.hits,
-            misses=memory.misses,
+            lease_held=clock.now() < cache.trusted_until,
+            cached_objects=len(cache.parents.entries),
+            cached_subjects=len(cache.subjects),
+            hits=cache.hits,
+            misses=cache.misses,
             shared_hits=self.shared.hits if self.shared else 0,
         )
 
@@ -154,25 +158,25 @@ class Runtime:
         return name
 
     def key(self, entity: str, key: object) -> Key:
-        return typed_key(self._tables[entity].key_type, self.well_formed((entity, key)).partition(":")[2])
+        return typed_key(self._tables[entity].key_type, key_of(self.well_formed((entity, key))))
 
-    async def view(
+    async def facts(
         self,
         user: Principal | None,
-        objects: Collection[str] = (),
-        scope: Scope = Scope.ON_PATHS,
-        started: float | None = None,
-    ) -> View:
+        objects: Collection[str],
+        started: float,
+        which: WhichGrants = WhichGrants.ON_PATHS,
+    ) -> UserFacts:
         timeout = self.settings.timeout
-        deadline = (started or clock.now()) + timeout
+        deadline = started + timeout
         if not self.lease_settled:
             await self.take_lease(min(timeout / 4, deadline - clock.now()))
-        return await self._resolver.view(user, objects, scope, deadline)
+        return await self._resolver.facts(user, objects, which, deadline)
 
-    async def fresh_view(self, user: Principal | None, objects: Collection[str], scope: Scope) -> View:
-        return await self._resolver.view(
-            user, objects, scope, clock.now() + self.settings.timeout, cached=False
-        )
+    async def fresh_facts(
+        self, user: Principal | None, objects: Collection[str], which: WhichGrants = WhichGrants.ON_PATHS
+    ) -> UserFacts:
+        return await self._resolver.fresh_facts(user, objects, which, clock.now() + self.settings.timeout)
 
     async def read(self, work: Callable[[Store], Awaitable[T]]) -> T:
         return await self.database.snapshot(lambda connection: work(self._store(connection, None)))
@@ -215,19 +219,19 @@ class Runtime:
             raise
 
 
-class Latest(threading.local):
+class LastUsed(threading.local):
     """The cache that this thread used last. Its lease, not its loop, says whether it can be trusted."""
 
-    memory = Memory(0)
+    cache = LocalCache(0)
 
 
 class Runtimes:
     """One authorizer's runtimes, made as event loops first use it."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self.settings = settings
         self._by_loop: dict[asyncio.AbstractEventLoop, Runtime] = {}
-        self.latest = Latest()
+        self.last_used = LastUsed()
         _everyone.add(self)
 
     def current(self) -> Runtime:
@@ -237,8 +241,8 @@ class Runtimes:
             for other in list(self._by_loop):
                 if other.is_closed():
                     self._by_loop.pop(other, None)
-            runtime = self._by_loop[loop] = Runtime(self._settings)
-        self.latest.memory = runtime.memory
+            runtime = self._by_loop[loop] = Runtime(self.settings)
+        self.last_used.cache = runtime.cache
         return runtime
 
     async def opened(self) -> Runtime:
@@ -253,7 +257,7 @@ class Runtimes:
 
     async def close(self) -> None:
         """Another loop's runtime is left to that loop, which may be in the middle of using it."""
-        self.latest.memory = Latest.memory
+        self.last_used.cache = LastUsed.cache
         if runtime := self._by_loop.pop(asyncio.get_running_loop(), None):
             await runtime.close()
 
@@ -261,7 +265,7 @@ class Runtimes:
         # Kept alive: collecting them would say goodbye on sockets that the parent still uses.
         _inherited.extend(self._by_loop.values())
         self._by_loop = {}
-        self.latest.memory = Latest.memory
+        self.last_used.cache = LastUsed.cache
 
 
 _everyone: weakref.WeakSet[Runtimes] = weakref.WeakSet()

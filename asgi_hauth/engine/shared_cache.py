@@ -38,6 +38,8 @@ def _unchanged(value: T) -> T:
 
 
 class SharedParents:
+    """Reads and writes signed paths in the shared cache."""
+
     def __init__(self, cache: Any, timeout: float) -> None:
         self._cache = cache
         self._patience = min(PATIENCE_SECONDS, timeout / 4)

@@ -23,6 +23,8 @@ _row = column_of("o")
 
 
 class Listings:
+    """Builds and runs the paged queries for one model."""
+
     def __init__(self, database: Database, sql: Statements, model: Model, tables: Tables) -> None:
         self._database = database
         self._sql = sql
@@ -50,7 +52,7 @@ class Listings:
         bind = Arguments()
         table = self._tables[entity]
         rows = await self._rows(table, "", [self.predicate(entity, tops, _row, bind)], bind, after, limit)
-        return [typed_key(table.key_type, row[0]) for row in rows]
+        return [typed_key(table.key_type, key) for (key,) in rows]
 
     async def nodes(
         self,
@@ -136,14 +138,14 @@ class Listings:
             f"ORDER BY id {'DESC' if newest_first else 'ASC'} LIMIT {bind(limit, 'integer')}",
             *bind.values,
         )
-        return [_change(*row) for row in rows]
+        return [_change(row) for row in rows]
 
     async def members(self, group: str) -> list[str]:
-        return [row[0] for row in await self._database.fetch(self._sql["members"], group)]
+        return [tag for (tag,) in await self._database.fetch(self._sql["members"], group)]
 
     async def groups(self, after: str, limit: int) -> list[Group]:
         rows = await self._database.fetch(self._sql["groups"], GROUP_PREFIX + after, limit)
-        return [group_of(row[0]) for row in rows]
+        return [group_of(tag) for (tag,) in rows]
 
     async def _rows(
         self, table: Table, more: str, conditions: list[str], bind: Arguments, after: Key | None, limit: int
@@ -163,27 +165,9 @@ def _label(table: Table) -> str:
     return f'coalesce({_row(entity.label or entity.key)}::text COLLATE "default", {_row(entity.key)}::text)'
 
 
-def _change(
-    id: int,
-    at: datetime,
-    actor: str | None,
-    kind: str,
-    subject: str | None,
-    role: str | None,
-    obj: str | None,
-    group: str | None,
-    before: str | None,
-    after: str | None,
-) -> Change:
-    return Change(
-        id,
-        at,
-        actor,
-        kind,
-        subject_of(subject) if subject else None,
-        role,
-        obj,
-        group_of(group) if group else None,
-        json.loads(before or "null"),
-        json.loads(after or "null"),
-    )
+def _change(row: Any) -> Change:
+    id, at, actor, kind, subject, role, obj, group, before, after = row
+    subject = subject_of(subject) if subject else None
+    group = group_of(group) if group else None
+    before, after = json.loads(before or "null"), json.loads(after or "null")
+    return Change(id, at, actor, kind, subject, role, obj, group, before, after)

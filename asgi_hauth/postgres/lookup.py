@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 
 from ..core import clock
-from ..core.facts import Facts, Holder, Roles
+from ..core.facts import Facts, Roles, SubjectGrants
 from ..core.objects import entity_of
 from ..errors import NotInstalled, Unavailable
 from ..model import ROOT, Model
@@ -24,7 +24,7 @@ MAX_CACHED_GRANTS = 100_000  # of one subject
 _PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED = range(6)
 
 
-class Scope(enum.Enum):
+class WhichGrants(enum.Enum):
     """Which of a subject's grants to read."""
 
     CACHEABLE = enum.auto()  # all, up to the cache's limit
@@ -33,6 +33,8 @@ class Scope(enum.Enum):
 
 
 class Lookup:
+    """Builds that query for one model, and reads its rows into facts."""
+
     def __init__(self, sql: Statements, model: Model, tables: Tables, most_grants: int) -> None:
         self._schema = sql.schema
         self._model = model
@@ -47,30 +49,30 @@ class Lookup:
         subjects: Collection[str] = (),
         *,
         roles: bool = False,
-        scope: Scope = Scope.ON_PATHS,
+        which: WhichGrants = WhichGrants.ON_PATHS,
         known: Collection[str] = (),
     ) -> Facts:
         """Reads one snapshot. The grants of the `known` subjects are left out."""
         args = [list(objects)]
         if subjects:
             args.append(list(subjects))
-            if scope is Scope.CACHEABLE:
+            if which is WhichGrants.CACHEABLE:
                 args.append(list(known))
-        statement = self._statement(frozenset(map(entity_of, objects)), bool(subjects), roles, scope)
+        statement = self._statement(frozenset(map(entity_of, objects)), bool(subjects), roles, which)
         # Timed from before the query: a slow reply must not stretch a grant's life.
         sent = clock.now()
         rows = await connection.fetch(statement, *args)
 
-        facts = Facts(holders={subject: Holder() for subject in subjects})
+        facts = Facts(subjects={subject: SubjectGrants() for subject in subjects})
         stored_roles = []
         groups: dict[str, list[str]] = {}
         for kind, owner, target, role, seconds in rows:
             if kind == _PARENT:
                 facts.parents[owner] = target
             elif kind == _GRANT:
-                holder = facts.holders.get(owner) or facts.holders.setdefault(owner, Holder())
-                held = _permanent(role) if seconds is None else ((sys.intern(role), sent + seconds),)
-                holder.grants[target] = holder.grants.get(target, ()) + held
+                held = facts.subjects.get(owner) or facts.subjects.setdefault(owner, SubjectGrants())
+                entry = _permanent(role) if seconds is None else ((sys.intern(role), sent + seconds),)
+                held.grants[target] = held.grants.get(target, ()) + entry
             elif kind == _MEMBERSHIP:
                 groups.setdefault(owner, []).append(target)
             elif kind == _ROLE:
@@ -83,12 +85,12 @@ class Lookup:
                 facts.xmin = int(owner)
         for member, containers in groups.items():
             for subject in (member, *containers):
-                facts.holders.setdefault(subject, Holder())
-            facts.holders[member].groups = frozenset(containers)
-        if scope is Scope.CACHEABLE and len(rows) > self._most_grants:
-            for holder in facts.holders.values():
-                if sum(map(len, holder.grants.values())) > self._most_grants:
-                    holder.grants, holder.oversized = {}, True
+                facts.subjects.setdefault(subject, SubjectGrants())
+            facts.subjects[member].groups = frozenset(containers)
+        if which is WhichGrants.CACHEABLE and len(rows) > self._most_grants:
+            for held in facts.subjects.values():
+                if sum(map(len, held.grants.values())) > self._most_grants:
+                    held.grants, held.oversized = {}, True
         if roles:
             facts.roles = Roles(self._model, stored_roles)
         return facts
@@ -108,10 +110,10 @@ class Lookup:
                 f"WHERE {column} = ANY ($1::text[]::{table.wide_type}[]) FOR KEY SHARE",
                 keys[entity],
             )
-            found.update(f"{entity}:{row[0]}" for row in rows)
+            found.update(f"{entity}:{key}" for (key,) in rows)
         return found
 
-    def _build(self, entities: frozenset[str], subjects: bool, roles: bool, scope: Scope) -> str:
+    def _build(self, entities: frozenset[str], subjects: bool, roles: bool, which: WhichGrants) -> str:
         # Only the tables that these walks can touch: PostgreSQL opens every table that is named.
         steps = " ".join(
             f"WHEN {quote_text(name)} THEN ({_parent_query(table)})"
@@ -141,12 +143,13 @@ class Lookup:
                         WHERE member = who.subject OFFSET 0) m
                     WHERE {_rarely("length(who.subject)")})"""
             )
+            on_paths = "ARRAY(SELECT parent FROM walk) || 'root'::text"
             narrowed = {
-                Scope.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
+                WhichGrants.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
                 f"LIMIT {self._most_grants + 1}",
-                Scope.ON_PATHS: "AND object = ANY (ARRAY(SELECT parent FROM walk) || 'root'::text) OFFSET 0",
-                Scope.ALL: "OFFSET 0",
-            }[scope]
+                WhichGrants.ON_PATHS: f"AND object = ANY ({on_paths}) OFFSET 0",
+                WhichGrants.ALL: "OFFSET 0",
+            }[which]
             selects.append(
                 f"""SELECT kind, who.subject, target, role, seconds FROM who, LATERAL (
                     (SELECT {_MEMBERSHIP}, container, NULL, NULL::float8
@@ -159,7 +162,7 @@ class Lookup:
                      {narrowed})
                 ) AS found (kind, target, role, seconds) WHERE {_rarely("length(who.subject)")}"""
             )
-        if scope is not Scope.CACHEABLE and self._tables:
+        if which is not WhichGrants.CACHEABLE and self._tables:
             # The grants may name the rows of a table that was dropped. A lease ends when that happens.
             ours = ", ".join(
                 f"({quote_text(name)}, {quote_text(table.sql)}::regclass, {quote_text(table.entity.key)})"

@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, 
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias
 
-from ..core.facts import Roles, path_of
+from ..core.facts import Parents, Roles
 from ..core.records import Grant
 from ..core.subjects import EVERYONE_TAG, USER_PREFIX, subject_of
 from ..model import ROOT, Model
@@ -89,9 +89,9 @@ class Store:
         await work()
         await self._connection.execute("ROLLBACK TO hauth_rehearsal; RELEASE hauth_rehearsal")
 
-    async def paths(self, objects: Collection[str]) -> dict[str, list[str]]:
-        parents = (await self._lookup.read(self._connection, objects)).parents
-        return {obj: path_of(parents, obj) for obj in objects}
+    async def parents(self, objects: Collection[str]) -> Parents:
+        """Those of the objects, and of all above them."""
+        return (await self._lookup.read(self._connection, objects)).parents
 
     async def lock_rows(self, objects: Iterable[str]) -> set[str]:
         return await self._lookup.lock_rows(self._connection, objects)

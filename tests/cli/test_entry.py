@@ -76,6 +76,17 @@ async def test_pooled_authorizer_works_through_database_option(bare, authz, dsn,
     assert "listen_dsn=" in finding["fix"]
 
 
+async def test_database_option_holds_for_an_instrumented_authorizer(bare, authz, dsn, tmp_path):
+    module = bare.module(
+        "from asgi_hauth import Authorizer, telemetry\n"
+        "from tests.company import MODEL\n"
+        f"authz = Authorizer(MODEL, 'postgresql:///none?host={tmp_path}')\n"
+        "telemetry.instrument(authz)\n"
+    )
+    await bare("grant", "ann", "full-access", "root", "--authorizer", f"{module}:authz", "--database", dsn)
+    assert await authz.check("ann", "grant", "root")
+
+
 async def test_database_option_keeps_the_schema_and_replaces_the_listener(hauth, authz, db, dsn, tmp_path):
     nowhere = f"postgresql:///erp?host={tmp_path}"
     source = POOLED.replace('lambda: state["pool"]', f"{nowhere!r}, schema='access'")

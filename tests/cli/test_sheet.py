@@ -12,7 +12,7 @@ from asgi_hauth import EVERYONE, Grant, Group, InvalidInput
 from asgi_hauth.cli.decoding import decode
 from asgi_hauth.cli.moments import Calendar
 from asgi_hauth.cli.sheet import read_sheet, write_sheet
-from asgi_hauth.core.subjects import storable
+from asgi_hauth.model import storable
 
 PLAIN = "subject,role,object\nZoë,keeper,branch:5\n"
 BERLIN = ZoneInfo("Europe/Berlin")

@@ -6,7 +6,7 @@ import tracemalloc
 from asgi_hauth import Group, Principal
 from asgi_hauth.core.facts import Facts
 from asgi_hauth.engine.bounded import BoundedMap
-from asgi_hauth.engine.local_cache import Memory
+from asgi_hauth.engine.local_cache import LocalCache
 
 from .waiting import LONG_LEASE, is_cached, warm
 
@@ -55,7 +55,7 @@ async def test_subject_with_more_grants_than_fit_is_answered_from_the_database(w
 
 
 async def test_evicted_names_are_freed():
-    memory = Memory(100)
+    memory = LocalCache(100)
     tracemalloc.start()
     try:
         for key in range(30_000):

@@ -5,20 +5,20 @@ import random
 
 import pytest
 
-from asgi_hauth.core.facts import Holder
-from asgi_hauth.engine.subject_cache import HolderCache, gather_holders
+from asgi_hauth.core.facts import SubjectGrants
+from asgi_hauth.engine.subject_cache import SubjectCache, with_groups
 
 GROUPS = ["everyone", *(f"group:{number}" for number in range(6))]
 
 
 def random_holder(rng):
     grants = {f"a:{key}": (("role", math.inf),) for key in rng.sample(range(30), rng.choice([0, 2, 12, 20]))}
-    return Holder(grants, frozenset(rng.sample(GROUPS[1:], rng.randint(0, 2))))
+    return SubjectGrants(grants, frozenset(rng.sample(GROUPS[1:], rng.randint(0, 2))))
 
 
 @pytest.mark.parametrize("capacity", [60, 90, 120, 1000])
-def test_cached_reach_always_matches_the_stored_groups(capacity):
-    rng, cache, answered = random.Random(capacity), HolderCache(capacity), 0
+def test_effective_groups_always_match_the_stored_groups(capacity):
+    rng, cache, answered = random.Random(capacity), SubjectCache(capacity), 0
     stored = {group: random_holder(rng) for group in GROUPS}
     for _ in range(20_000):
         group = rng.choice(GROUPS)
@@ -26,8 +26,8 @@ def test_cached_reach_always_matches_the_stored_groups(capacity):
             stored[group] = random_holder(rng)
             cache.evict(group)
             continue
-        true, _ = gather_holders(["everyone", group], stored.get)
-        reach = cache.reach(frozenset([group]))
+        true, _ = with_groups(["everyone", group], stored.get)
+        reach = cache.effective_groups(frozenset([group]))
         if reach is None:
             for subject, holder in true.items():
                 cache.add(subject, holder)
