@@ -1,7 +1,5 @@
 """Everything this library raises on purpose."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable, Mapping
 

@@ -1,7 +1,5 @@
 """The tree of entities, their actions, and the roles fixed in code."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

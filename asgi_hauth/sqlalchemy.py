@@ -1,7 +1,5 @@
 """The filter of `Authorizer.where` as a SQLAlchemy clause. Needs the `sqlalchemy` extra."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 from sqlalchemy import BigInteger, Boolean, ColumnElement, FromClause, Table, Text, Uuid, inspect, literal
@@ -65,11 +63,9 @@ def _columns(rows: Any, entity: Entity) -> dict[str, ColumnElement[Any]]:
 def _is_column(column: ColumnElement[Any], entity: Entity, name: str) -> bool:
     *schema, table_name = entity.table.split(".", 1)
     table = getattr(column, "table", None)
-    return (
-        isinstance(table, Table)
-        and (table.name, column.name) == (table_name, name)
-        and (not schema or table.schema in (None, *schema))
-    )
+    if not isinstance(table, Table) or (table.name, column.name) != (table_name, name):
+        return False
+    return not schema or table.schema in (None, *schema)
 
 
 class _Predicate(ColumnElement[bool]):

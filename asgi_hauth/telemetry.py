@@ -1,7 +1,5 @@
 """OpenTelemetry spans and metrics. Needs the `otel` extra; until `instrument` is called, nothing runs."""
 
-from __future__ import annotations
-
 import functools
 import time
 from collections.abc import Awaitable, Callable, Iterable

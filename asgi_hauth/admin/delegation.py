@@ -1,7 +1,5 @@
 """The rules of handing out authority: never more than one holds, and never for longer."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime
 

@@ -1,7 +1,5 @@
 """Making and taking back grants, inside one transaction. `actor` is None for trusted code."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """The calls that change grants, roles and groups, for trusted code and for a user alike."""
 
-from __future__ import annotations
-
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import datetime
 from typing import Any, Final, TypeVar

@@ -1,7 +1,5 @@
 """The calls that show who has what. A user sees only the subtrees on which they hold `grant`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime

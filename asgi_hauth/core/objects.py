@@ -1,7 +1,5 @@
 """Objects and their keys. Inside the library an object is one canonical string, `"warehouse:7"`."""
 
-from __future__ import annotations
-
 import re
 from typing import Final, TypeAlias
 from uuid import UUID

@@ -1,7 +1,5 @@
 """Users, groups and everyone: who asks, and who can hold a grant."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """The writer's side of freshness: waiting until no worker can answer from before a commit."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import logging

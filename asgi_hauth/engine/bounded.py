@@ -1,7 +1,5 @@
 """A mapping of bounded weight, in which a stream of new keys cannot push out the ones in use."""
 
-from __future__ import annotations
-
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from itertools import chain

@@ -1,7 +1,5 @@
 """Cache misses, gathered into as few queries as is safe."""
 
-from __future__ import annotations
-
 import asyncio
 from collections import deque
 from collections.abc import Collection

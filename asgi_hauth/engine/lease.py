@@ -1,7 +1,5 @@
 """The worker's side of freshness: hearing of changes, and the lease under which it trusts its cache."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import logging

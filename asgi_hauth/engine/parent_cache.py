@@ -1,7 +1,5 @@
 """The in-process aiocache backend for parent lookups."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

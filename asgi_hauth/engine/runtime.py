@@ -1,7 +1,5 @@
 """An authorizer's connections and caches. They belong to one event loop in one process."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import contextvars

@@ -4,8 +4,6 @@ Nothing there is ever deleted. Each entry says how old a snapshot it was read fr
 knows which transactions have changed the tree. An entry older than a change to its path is a miss.
 """
 
-from __future__ import annotations
-
 import asyncio
 import hmac
 import json

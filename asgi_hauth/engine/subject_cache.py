@@ -1,7 +1,5 @@
 """Cached grants and memberships, by subject."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 

@@ -1,7 +1,5 @@
 """Paged reads: objects, subjects, grants and history."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import datetime

@@ -1,7 +1,5 @@
 """The one query behind a cache miss: parents up to root, groups, grants and roles together."""
 
-from __future__ import annotations
-
 import enum
 import math
 import sys

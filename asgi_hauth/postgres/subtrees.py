@@ -1,7 +1,5 @@
 """SQL for the walk downward: the rows that lie at or below some objects."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TypeAlias
