@@ -18,7 +18,7 @@ from .http.identity import Identify
 from .http.lifespan import Lifespan
 from .http.placement import locate
 from .http.refusals import OnDenied, Responder, logger, refusal_in, unreadable
-from .http.request import RequestState, scope_of, state_in
+from .http.request import STATE_KEY, RequestState, scope_of, state_in
 from .http.routing.adapter import MiddlewareBase
 from .http.routing.opaque import OpaqueAdapter
 from .http.routing.registry import adapters_in_use
@@ -67,7 +67,11 @@ class HAuthMiddleware(MiddlewareBase):
             await self._other_protocol(scope, receive, send)
             return
         enforcer = self._enforcer or self._prepare(scope)
-        state = RequestState(enforcer, scope, receive, send)
+        state = RequestState(enforcer, scope, receive, send, [])
+        # A scope that comes round again is a new request, and gets a new decision.
+        if STATE_KEY in scope and scope[STATE_KEY].enforcer is not enforcer:
+            state.outer = scope[STATE_KEY]
+        scope[STATE_KEY] = state
         try:
             # Match. A checkpoint inside the app confirms the match just before the handler runs.
             try:

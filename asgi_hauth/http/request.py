@@ -6,6 +6,7 @@ import asyncio
 import sys
 from collections.abc import Awaitable, Iterator, Mapping
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, Final
 
 from starlette.exceptions import HTTPException
@@ -34,34 +35,33 @@ _SURELY_SHORT: Final = 256
 _identifying: ContextVar[RequestState | None] = ContextVar("identifying", default=None)
 
 
+@dataclass(slots=True, eq=False, repr=False)
 class RequestState:
     """What the middleware knows about one request. It is kept in the scope, under `STATE_KEY`."""
 
-    def __init__(self, enforcer: Enforcer, scope: Scope, receive: Receive, send: Send) -> None:
-        self.enforcer = enforcer
-        self.scope = scope
-        self.hops: Hops = []
-        # The same request in another HAuthMiddleware, further out.
-        self.outer: RequestState | None = None
-        # A scope that comes round again is a new request, and gets a new decision.
-        if STATE_KEY in scope and scope[STATE_KEY].enforcer is not enforcer:
-            self.outer = scope[STATE_KEY]
-        scope[STATE_KEY] = self
-        # The endpoint that the request was let in to, and on what terms.
-        self.match: RouteMatch | None = None
-        self.requirements: Requirements | None = None
-        # A preflight, passed on for CORS to answer. It is decided only if it gets to its router.
-        self.undecided = False
-        self.watched = self.started = self.accepted = self._replaced = False
-        # What a 500 from the app would stand for, and what any answer of the app's must give way to.
-        self.escaped: Refusal | None = None
-        self.refusal: Refusal | None = None
-        self.receive = receive
-        self.server_send = send
-        self._user: User | None = _UNKNOWN
-        self._failure: Exception | None = None
-        self._lock: asyncio.Lock | None = None
-        self._pending: Awaitable[object] | None = None
+    enforcer: Enforcer
+    scope: Scope
+    receive: Receive
+    server_send: Send
+    hops: Hops
+    # The same request in another HAuthMiddleware, further out.
+    outer: RequestState | None = None
+    # The endpoint that the request was let in to, and on what terms.
+    match: RouteMatch | None = None
+    requirements: Requirements | None = None
+    # A preflight, passed on for CORS to answer. It is decided only if it gets to its router.
+    undecided: bool = False
+    watched: bool = False
+    started: bool = False
+    accepted: bool = False
+    # What a 500 from the app would stand for, and what any answer of the app's must give way to.
+    escaped: Refusal | None = None
+    refusal: Refusal | None = None
+    _replaced: bool = False
+    _user: User | None = _UNKNOWN
+    _failure: Exception | None = None
+    _lock: asyncio.Lock | None = None
+    _pending: Awaitable[object] | None = None
 
     def identify(self, scope: Scope) -> User | None:
         """The user, if there is one and it takes no waiting. That spares most requests a coroutine."""

@@ -97,9 +97,9 @@ class RouterNode:
                 if simple and method in simple.methods and scope["type"] == "http":
                     if not (groups := simple.path_regex.match(path)):
                         continue
-                    params = groups.groupdict()
-                    for name, convertor in simple.param_convertors.items():
-                        params[name] = convertor.convert(params[name])
+                    params, convertors = groups.groupdict(), simple.param_convertors
+                    for name in convertors:
+                        params[name] = convertors[name].convert(params[name])
                     if "path_params" in scope:
                         params = {**scope["path_params"], **params}
                     return RouteMatch(entry.target, params)
