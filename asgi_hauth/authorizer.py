@@ -1,10 +1,9 @@
 """The facade: checks, lists and the authorizer's own life."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Final, Self
 
 import asyncpg
@@ -21,7 +20,7 @@ from .engine.runtime import Runtime, Runtimes, Settings
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .model import BUILT_IN, ROOT, Model, sql_name
 from .postgres.drivers.asyncpg import Source
-from .postgres.lookup import WhichGrants
+from .postgres.lookup import Extent
 from .postgres.schema import diagnosis, installation
 from .postgres.statements import Statements
 from .postgres.store import Store
@@ -75,7 +74,7 @@ class Authorizer(Management):
         super().__init__(model, Runtimes(settings), actor=None)
         self._last_used = self._runtimes.last_used
 
-    def __deepcopy__(self, memo: object) -> Authorizer:
+    def __deepcopy__(self, memo: object) -> Self:
         # Some frameworks deep-copy a router's middleware, and connections cannot be copied.
         return self
 
@@ -192,18 +191,14 @@ class Authorizer(Management):
         keeps grants whose table was replaced, or whose role's name this model now fixes.
         """
         runtime = self._runtimes.current()
-        await runtime.database.transact(
-            lambda connection: installation.install(
-                connection, self._sql, self.model, bool(prune), bool(adopt)
-            ),
-            timeout=INSTALL_SECONDS,
-        )
+        work = partial(installation.install, sql=self._sql, model=self.model, prune=prune, adopt=adopt)
+        await runtime.database.transact(work, timeout=INSTALL_SECONDS)
         await runtime.verify()
         await runtime.sync()
 
     def install_script(self, *, prune: bool = False, adopt: bool = False) -> str:
         """The SQL that `install` runs, for a migration tool to run in one transaction."""
-        return installation.script(self._sql, self.model, bool(prune), bool(adopt))
+        return installation.script(self._sql, self.model, prune, adopt)
 
     async def uninstall(self) -> None:
         """Removes our triggers and schema, with every grant and the history."""
@@ -248,14 +243,13 @@ class Authorizer(Management):
         started, principal = now(), as_principal(user)
         self.model.qualify(self.model.entity(entity).name, action)
         runtime = await self._runtimes.opened()
-        facts = await runtime.facts(principal, (), started, WhichGrants.ALL)
+        facts = await runtime.facts(principal, (), started, Extent.ALL)
         return runtime, granted_objects(facts, facts.roles.asked(entity, action))
 
     async def _deciding(self, action: str, obj: Object) -> tuple[Runtime, list[str], frozenset[str]]:
         """The objects and roles of the grants that would allow the action."""
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
-        self.model.qualify(entity, action)
         facts = await runtime.fresh_facts(None, [name or ROOT])
         return runtime, path_of(facts.parents, name) if name else [], facts.roles.asked(entity, action).roles
 

@@ -1,6 +1,6 @@
 """The rules of handing out authority: never more than one holds, and never for longer."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 from datetime import datetime
 
 from ..core.facts import Parents, Roles
@@ -10,6 +10,8 @@ from ..errors import Denied, InvalidInput
 from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, owner_of
 from ..postgres.store import Store, StoredGrant
 from .holdings import FOR_GOOD, Holdings, on_paths, subjects_of
+
+_FIXES = {"grant": "Give it an expiry no later than that", "revoke": "Ask someone whose access lasts"}
 
 
 def needed_for(model: Model, actions: frozenset[str] | None, entity: str) -> set[str]:
@@ -62,14 +64,9 @@ class Authority:
     def require_until(self, verb: str, role: str, obj: str, expires: datetime | None) -> None:
         limit = self.require(verb, role, obj)
         if limit < (expires or FOR_GOOD):
-            fix = (
-                "Give it an expiry no later than that"
-                if verb == "grant"
-                else "Ask someone whose access lasts"
-            )
             raise Denied(
                 f"Your own authority for role {role!r} on {obj!r} ends at {limit.isoformat()}, "
-                f"so you cannot {verb} a grant that lasts longer. {fix}."
+                f"so you cannot {verb} a grant that lasts longer. {_FIXES[verb]}."
             )
 
     def is_administrator(self) -> bool:
@@ -110,11 +107,11 @@ async def require_fresh_reads(store: Store) -> None:
 
 async def read_authority(store: Store, user: Principal, objects: Collection[str]) -> Authority:
     parents = await store.parents(objects)
-    grants = await _grants_on(store, user, on_paths(parents, objects))
+    grants = await store.grants_held(await subjects_of(store, user), on_paths(parents, objects))
     return Authority(store.model, await store.roles(), grants, parents)
 
 
-async def unbacked(store: Store, grants: Sequence[StoredGrant], doubted: bool = False) -> list[StoredGrant]:
+async def find_unbacked(store: Store, grants: list[StoredGrant], doubted: bool = False) -> list[StoredGrant]:
     """Those of the grants that their authors could not make now.
 
     With `doubted`, one of them supports another only once it has been found to stand itself, so that
@@ -126,10 +123,10 @@ async def unbacked(store: Store, grants: Sequence[StoredGrant], doubted: bool = 
     by_author: dict[str, list[StoredGrant]] = {}
     for grant in pending.values():
         by_author.setdefault(grant.author or "", []).append(grant)
-    held = {
-        author: await _grants_on(store, Principal(author), on_paths(parents, [g.object for g in made]))
-        for author, made in by_author.items()
-    }
+    held = {}
+    for author, made in by_author.items():
+        above = on_paths(parents, [grant.object for grant in made])
+        held[author] = await store.grants_held(await subjects_of(store, Principal(author)), above)
     while True:
         standing = []
         for author, made in by_author.items():
@@ -140,10 +137,6 @@ async def unbacked(store: Store, grants: Sequence[StoredGrant], doubted: bool = 
             return list(pending.values())
         for grant in standing:
             del pending[grant.id]
-
-
-async def _grants_on(store: Store, user: Principal, objects: Collection[str]) -> list[StoredGrant]:
-    return await store.grants_held(await subjects_of(store, user), objects)
 
 
 async def has_administrator(store: Store, actor: Principal) -> bool:

@@ -8,7 +8,7 @@ from ..core.subjects import USER_PREFIX, Principal
 from ..errors import Denied, HAuthError, InvalidInput, NotFound, shown, unknown
 from ..model import ROOT
 from ..postgres.store import GrantKey, Store, StoredGrant
-from .delegation import Authority, lock_authority, unbacked
+from .delegation import Authority, find_unbacked, lock_authority
 
 CHUNK = 5000
 
@@ -149,7 +149,7 @@ async def remove_user(store: Store, user: str, cascade: bool) -> list[StoredGran
     while cascade:
         descended = await store.lock_grants_descended_from(user)
         fallen = [grant for grant in descended if grant.author == user]
-        fallen = fallen or await unbacked(store, descended, doubted=True)
+        fallen = fallen or await find_unbacked(store, descended, doubted=True)
         if not fallen:
             break
         await store.delete_grants([grant.id for grant in fallen])

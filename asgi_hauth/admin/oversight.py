@@ -3,20 +3,20 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 from ..core.decision import decide, granted_objects
 from ..core.facts import path_of
 from ..core.objects import Key, Object, entity_of, key_of
 from ..core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
 from ..core.subjects import (
-    GROUP_PREFIX,
     Group,
     Principal,
     Subject,
     User,
     as_principal,
-    group_of,
     group_tag,
+    groups_in,
     subject_of,
     tag_of,
     user_id,
@@ -24,9 +24,9 @@ from ..core.subjects import (
 from ..engine.runtime import Runtime, Runtimes
 from ..errors import Denied, InvalidInput, NotFound, shown, unknown
 from ..model import GRANT, ROOT, Model, role_name, valid_name
-from ..postgres.lookup import WhichGrants
+from ..postgres.lookup import Extent
 from ..postgres.store import Store, StoredGrant
-from .delegation import read_authority, unbacked
+from .delegation import find_unbacked, read_authority
 from .granting import aware
 from .holdings import FOR_GOOD, Holdings, subjects_of
 
@@ -95,13 +95,13 @@ class Oversight:
             name = await self._overseen(runtime, obj)
             equal["object"] = [name] if name in equal.get("object", [name]) else []
         # The objects named above are overseen, so no subtree has to be walked for them.
-        tops = [ROOT] if "object" in equal and within is None else await self._tops_within(runtime, within)
+        tops = [ROOT] if "object" in equal and within is None else await self._tops(runtime, within)
 
         found: list[StoredGrant] = []
         step = max(_SCAN, limit + 1) if unbacked else limit + 1
         while len(found) <= limit:
             batch = await runtime.listings.grants(equal, tops, expired, cursor, step)
-            found += await _unbacked(runtime, batch) if unbacked else batch
+            found += await runtime.read(partial(find_unbacked, grants=batch)) if unbacked else batch
             if len(batch) < step:
                 break
             cursor = batch[-1].id
@@ -136,7 +136,7 @@ class Oversight:
                 raise InvalidInput(unknown("kind of change", kind, CHANGE_KINDS))
             equal["kind"] = kind
         period = aware(since, "since"), aware(until, "until")
-        tops = await self._tops_within(runtime, within)
+        tops = await self._tops(runtime, within)
         if obj is not None and within is None and ROOT not in tops:
             tops = [equal["object"]]
         changes = await runtime.listings.history(equal, tops, period, newest_first, _cursor(after), limit + 1)
@@ -181,7 +181,7 @@ class Oversight:
 
             def visible(grants: Iterable[StoredGrant]) -> list[Grant]:
                 return [
-                    replace(grant.record(), via=_groups(subjects[grant.subject]))
+                    replace(grant.record(), via=groups_in(subjects[grant.subject]))
                     for grant in grants
                     if grant.object in overseen
                 ]
@@ -249,15 +249,14 @@ class Oversight:
             names = {name for name in names if decide(facts, facts.roles.action(GRANT), name)}
         return await runtime.listings.labels(names)
 
-    async def _tops(self, runtime: Runtime) -> list[str]:
+    async def _tops(self, runtime: Runtime, within: Object | None = None) -> list[str]:
+        if within is not None:
+            return [await self._overseen(runtime, within)]
         if self._actor is None:
             return [ROOT]
-        facts = await runtime.fresh_facts(self._actor, (), WhichGrants.ALL)
+        facts = await runtime.fresh_facts(self._actor, (), Extent.ALL)
         known = self.model.at_or_below(ROOT)
         return [top for top in granted_objects(facts, facts.roles.action(GRANT)) if entity_of(top) in known]
-
-    async def _tops_within(self, runtime: Runtime, within: Object | None) -> list[str]:
-        return await self._tops(runtime) if within is None else [await self._overseen(runtime, within)]
 
     async def _overseen(self, runtime: Runtime, obj: Object) -> str:
         name = runtime.well_formed(obj)
@@ -279,10 +278,6 @@ class Oversight:
         return runtime
 
 
-async def _unbacked(runtime: Runtime, grants: list[StoredGrant]) -> list[StoredGrant]:
-    return await runtime.read(lambda store: unbacked(store, grants))
-
-
 def _up_to(tops: list[str], path: list[str]) -> list[str]:
     """The part of the path that lies at or below one of the tops."""
     return path[: max((path.index(top) + 1 for top in set(path).intersection(tops)), default=0)]
@@ -301,7 +296,3 @@ def _cursor(after: object) -> int | None:
     if after is None or (type(after) is int and 0 <= after < 2**63):
         return after
     raise InvalidInput(f"after takes the .next of the page before, not {shown(after)}.")
-
-
-def _groups(tags: Iterable[str]) -> tuple[Group, ...]:
-    return tuple(group_of(tag) for tag in tags if tag.startswith(GROUP_PREFIX))

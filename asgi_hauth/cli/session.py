@@ -1,7 +1,5 @@
 """The options that commands share, and the authorizer's life around a command."""
 
-from __future__ import annotations
-
 import asyncio
 import functools
 import os

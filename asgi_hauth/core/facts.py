@@ -7,11 +7,12 @@ from typing import Final, TypeAlias
 from ..errors import InvalidInput, unknown
 from ..model import ADMINISTER, ROOT, Model, covers
 
-NO_GROUPS: Final[frozenset[str]] = frozenset()
-
 # The roles held on one object, each with the moment at which it ends.
 HeldRoles: TypeAlias = tuple[tuple[str, float], ...]
+Groups: TypeAlias = frozenset[str]
 Parents: TypeAlias = Mapping[str, str | None]  # None: the object has no row
+
+NO_GROUPS: Final[Groups] = frozenset()
 
 
 @dataclass(slots=True)
@@ -19,7 +20,7 @@ class SubjectGrants:
     """One subject's own grants, by object, and the groups that it is directly in."""
 
     grants: dict[str, HeldRoles] = field(default_factory=dict)
-    groups: frozenset[str] = NO_GROUPS
+    groups: Groups = NO_GROUPS
     oversized: bool = False  # too many grants to cache: `grants` is empty, so ask the database
 
 

@@ -95,6 +95,10 @@ def group_of(tag: str) -> Group:
     return Group(tag.removeprefix(GROUP_PREFIX))
 
 
+def groups_in(tags: Iterable[str]) -> tuple[Group, ...]:
+    return tuple(group_of(tag) for tag in tags if tag.startswith(GROUP_PREFIX))
+
+
 def subject_of(tag: str) -> str | Group | Everyone:
     if tag.startswith(USER_PREFIX):
         return tag.removeprefix(USER_PREFIX)

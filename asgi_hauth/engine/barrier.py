@@ -34,8 +34,7 @@ async def wait_for_workers(register: Register) -> None:
         silent = [worker for worker in waiting if waited > worker.lease * CLOCK_RATE_MARGIN]
         waiting = [worker for worker in waiting if worker not in silent]
         if silent:
-            logger.warning(
-                "%d worker(s) did not acknowledge a change; their leases have run out.", len(silent)
-            )
+            count = len(silent)
+            logger.warning("%d worker(s) did not acknowledge a change; their leases have run out.", count)
             # So that the next write need not wait.
             await register.remove_if_silent(silent, _LEAST_PATIENCE)

@@ -9,7 +9,7 @@ from ..core import clock
 from ..core.facts import Facts, SubjectGrants
 from ..errors import Unavailable
 from ..postgres.drivers.asyncpg import CLOSED, TIMED_OUT, Database
-from ..postgres.lookup import Lookup, WhichGrants
+from ..postgres.lookup import Extent, Lookup
 from .local_cache import EVERYTHING, LocalCache
 from .shared_cache import SharedParents
 
@@ -21,7 +21,7 @@ MAX_ASKERS = 32  # in one query: few enough that the server works on one while w
 class _Batch:
     """What one query will read, and who waits for it."""
 
-    which: WhichGrants
+    extent: Extent
     objects: set[str] = field(default_factory=set)
     subjects: set[str] = field(default_factory=set)
     roles: bool = False
@@ -31,48 +31,41 @@ class _Batch:
         return self.roles >= roles and self.objects.issuperset(objects) and self.subjects.issuperset(subjects)
 
 
+@dataclass
 class Fetcher:
     """Runs lookups in tasks of their own, so that a cancelled request takes nobody else with it."""
 
-    def __init__(
-        self, database: Database, lookup: Lookup, cache: LocalCache, shared: SharedParents | None
-    ) -> None:
-        self._database = database
-        self._lookup = lookup
-        self._cache = cache
-        self._shared = shared
-        self._unsent: deque[_Batch] = deque()
-        self._joinable: set[_Batch] = set()
-        self._runners = 0
+    _database: Database
+    _lookup: Lookup
+    _cache: LocalCache
+    _shared: SharedParents | None
+    _unsent: deque[_Batch] = field(default_factory=deque)
+    _joinable: set[_Batch] = field(default_factory=set)
+    _runners: int = 0
 
     async def fetch(
-        self,
-        objects: Collection[str],
-        subjects: Collection[str],
-        roles: bool,
-        which: WhichGrants,
-        deadline: float,
+        self, objects: Collection[str], subjects: Collection[str], roles: bool, extent: Extent, until: float
     ) -> Facts:
         """`CACHEABLE` is for askers under a lease; any other reads a snapshot taken after the call."""
-        if which is WhichGrants.CACHEABLE:
+        if extent is Extent.CACHEABLE:
             for batch in self._joinable:
                 if not self._cache.missed[batch] and batch.covers(objects, subjects, roles):
-                    facts = await _wait(batch, deadline)
+                    facts = await _wait(batch, until)
                     # A row may have been inserted since that query was sent.
                     if None not in facts.parents.values():
                         return facts
                     break
-        batch = self._open_batch(which)
+        batch = self._open_batch(extent)
         batch.objects.update(objects)
         batch.subjects.update(subjects)
         batch.roles |= roles
-        return await _wait(batch, deadline)
+        return await _wait(batch, until)
 
-    def _open_batch(self, which: WhichGrants) -> _Batch:
+    def _open_batch(self, extent: Extent) -> _Batch:
         for batch in reversed(self._unsent):
-            if batch.which is which and len(batch.askers) < MAX_ASKERS:
+            if batch.extent is extent and len(batch.askers) < MAX_ASKERS:
                 return batch
-        batch = _Batch(which)
+        batch = _Batch(extent)
         self._unsent.append(batch)
         if self._runners < MAX_IN_FLIGHT:
             self._runners += 1
@@ -93,7 +86,7 @@ class Fetcher:
         if all(asker.done() for asker in batch.askers):
             return
         try:
-            if batch.which is WhichGrants.CACHEABLE:
+            if batch.extent is Extent.CACHEABLE:
                 facts = await self._read_and_remember(batch)
             else:
                 facts = await self._read(batch, batch.objects, {})
@@ -136,7 +129,7 @@ class Fetcher:
     async def _read(self, batch: _Batch, objects: Collection[str], known: dict[str, SubjectGrants]) -> Facts:
         facts = await self._database.run(
             lambda connection: self._lookup.read(
-                connection, objects, batch.subjects, roles=batch.roles, which=batch.which, known=known
+                connection, objects, batch.subjects, roles=batch.roles, extent=batch.extent, known=known
             )
         )
         for group in known.keys() & facts.subjects.keys():
@@ -145,11 +138,11 @@ class Fetcher:
         return facts
 
 
-async def _wait(batch: _Batch, deadline: float) -> Facts:
+async def _wait(batch: _Batch, until: float) -> Facts:
     loop = asyncio.get_running_loop()
     asker: asyncio.Future[Facts] = loop.create_future()
     batch.askers.append(asker)
-    timer = loop.call_later(deadline - clock.now(), _give_up, asker)
+    timer = loop.call_later(until - clock.now(), _give_up, asker)
     try:
         return await asker
     finally:

@@ -5,6 +5,7 @@ import contextlib
 import logging
 import random
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 
 from ..core import clock
 from ..postgres.drivers.asyncpg import Database
@@ -34,26 +35,19 @@ class NotificationsLost(Exception):
         )
 
 
+@dataclass
 class Lease:
     """Keeps a listener connected for as long as `keep` runs."""
 
-    def __init__(
-        self,
-        dsn: str,
-        seconds: float,
-        database: Database,
-        sql: Statements,
-        cache: LocalCache,
-        shared: SharedParents | None,
-        verify: Callable[[], Awaitable[Installation]],
-    ) -> None:
-        self._dsn = dsn
-        self._seconds = seconds
-        self._database = database
-        self._sql = sql
-        self._cache = cache
-        self._shared = shared
-        self._verify = verify
+    _dsn: str = field(repr=False)
+    _seconds: float
+    _database: Database
+    _sql: Statements
+    _cache: LocalCache
+    _shared: SharedParents | None
+    _verify: Callable[[], Awaitable[Installation]]
+
+    def __post_init__(self) -> None:
         self.settled = asyncio.Event()  # the first attempt has succeeded or failed
         self.leaving = False  # cancelled, and giving the lease up: a second cancel would cut that short
         self._warned: set[type[Exception]] = set()  # since the lease was last held
@@ -71,10 +65,8 @@ class Lease:
                     self._warned.add(type(error))
                 self.settled.set()
                 await asyncio.sleep(self._retry * random.uniform(0.5, 1))
-                longest = (
-                    LAST_DEAF_RETRY_SECONDS if isinstance(error, NotificationsLost) else LAST_RETRY_SECONDS
-                )
-                self._retry = min(self._retry * 2, longest)
+                is_deaf = isinstance(error, NotificationsLost)
+                self._retry = min(self._retry * 2, LAST_DEAF_RETRY_SECONDS if is_deaf else LAST_RETRY_SECONDS)
 
     async def _hold(self) -> None:
         timeout = self._database.timeout

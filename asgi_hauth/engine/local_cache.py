@@ -1,11 +1,9 @@
 """One worker's cached facts, and the notifications that evict them."""
 
-from __future__ import annotations
-
 import re
 import sys
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from ..core.decision import decide_warm
 from ..core.facts import NO_GROUPS, Facts, Roles
@@ -25,13 +23,13 @@ class Invalidation(NamedTuple):
     transaction: int = 0
 
     @classmethod
-    def parse(cls, payload: str) -> Invalidation:
+    def parse(cls, payload: str) -> Self:
         """What we cannot read may come from a newer release, and evicts everything."""
         head, _, name = payload.partition(":")
         kind, number = head[:1], head[1:]
         if kind in ("o", "e") and re.fullmatch("[0-9]{1,20}", number):
             return cls(kind, name, int(number))
-        return cls(head, name) if head in ("s", "S", "r") else EVERYTHING
+        return cls(head, name) if head in ("s", "S", "r") else cls(*EVERYTHING)
 
 
 EVERYTHING = Invalidation("i")

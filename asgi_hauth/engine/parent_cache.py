@@ -1,7 +1,6 @@
 """The in-process aiocache backend for parent lookups."""
 
 from collections.abc import Iterable
-from typing import Any
 
 from aiocache.base import BaseCache
 from aiocache.serializers import NullSerializer
@@ -51,10 +50,6 @@ class ParentCache(BaseCache):  # type: ignore[misc]
             # An entry that is here is still true, and keeps its standing.
             if obj not in entries:
                 entries.add(obj, parent)
-        return True
-
-    async def _clear(self, namespace: str | None = None, _conn: Any = None) -> bool:
-        self.entries.clear()
         return True
 
     def evict_entity(self, entity: str) -> None:

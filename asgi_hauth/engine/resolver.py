@@ -6,7 +6,7 @@ from ..core.clock import now
 from ..core.facts import UserFacts
 from ..core.subjects import Principal, tags_of
 from ..model import ROOT
-from ..postgres.lookup import WhichGrants
+from ..postgres.lookup import Extent
 from .fetcher import Fetcher
 from .local_cache import LocalCache
 from .subject_cache import with_groups
@@ -20,7 +20,7 @@ class Resolver:
         self._fetcher = fetcher
 
     async def facts(
-        self, user: Principal | None, objects: Collection[str], which: WhichGrants, deadline: float
+        self, user: Principal | None, objects: Collection[str], extent: Extent, deadline: float
     ) -> UserFacts:
         cache = self._cache
         for _ in range(2):
@@ -33,14 +33,14 @@ class Resolver:
             # Otherwise it might join an old grant to a new parent, and allow what was never allowed.
             if cache.invalidations == invalidations and now() < cache.trusted_until:
                 return facts
-        return await self.fresh_facts(user, objects, which, deadline)
+        return await self.fresh_facts(user, objects, extent, deadline)
 
     async def fresh_facts(
-        self, user: Principal | None, objects: Collection[str], which: WhichGrants, deadline: float
+        self, user: Principal | None, objects: Collection[str], extent: Extent, deadline: float
     ) -> UserFacts:
         self._cache.misses += 1
         tags = tags_of(user) if user else []
-        read = await self._fetcher.fetch(objects, tags, True, which, deadline)
+        read = await self._fetcher.fetch(objects, tags, True, extent, deadline)
         assert read.roles is not None
         subjects, _ = with_groups(tags, read.subjects.get)
         return UserFacts(read.parents, subjects, read.roles, now())
@@ -69,7 +69,7 @@ class Resolver:
 
         cache.misses += 1
         read = await self._fetcher.fetch(
-            unknown_objects, unknown_subjects, roles is None, WhichGrants.CACHEABLE, deadline
+            unknown_objects, unknown_subjects, roles is None, Extent.CACHEABLE, deadline
         )
         fetched, _ = with_groups(unknown_subjects, read.subjects.get)
         roles = roles or read.roles

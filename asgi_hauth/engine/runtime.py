@@ -21,7 +21,7 @@ from ..model import ROOT, Model
 from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source
 from ..postgres.drivers.joining import driver_connection
 from ..postgres.listings import Listings
-from ..postgres.lookup import Lookup, WhichGrants
+from ..postgres.lookup import Extent, Lookup
 from ..postgres.schema.catalog import Tables
 from ..postgres.schema.installation import Installation, verify
 from ..postgres.statements import Statements
@@ -90,9 +90,8 @@ class Runtime:
         if not self.opened or installation.tables != self._tables:
             self._tables = tables = installation.tables
             self._lookup = Lookup(sql, model, tables, most_grants=self.settings.cache_size // 4)
-            self._resolver = Resolver(
-                self.cache, Fetcher(self.database, self._lookup, self.cache, self.shared)
-            )
+            fetcher = Fetcher(self.database, self._lookup, self.cache, self.shared)
+            self._resolver = Resolver(self.cache, fetcher)
             self.listings = Listings(self.database, sql, model, tables)
             self.opened = True
         return installation
@@ -159,22 +158,18 @@ class Runtime:
         return typed_key(self._tables[entity].key_type, key_of(self.well_formed((entity, key))))
 
     async def facts(
-        self,
-        user: Principal | None,
-        objects: Collection[str],
-        started: float,
-        which: WhichGrants = WhichGrants.ON_PATHS,
+        self, user: Principal | None, objects: Collection[str], since: float, extent: Extent = Extent.ON_PATHS
     ) -> UserFacts:
+        """`since` is when the caller's call began."""
         timeout = self.settings.timeout
-        deadline = started + timeout
         if not self.lease_settled:
-            await self.take_lease(min(timeout / 4, deadline - clock.now()))
-        return await self._resolver.facts(user, objects, which, deadline)
+            await self.take_lease(min(timeout / 4, since + timeout - clock.now()))
+        return await self._resolver.facts(user, objects, extent, since + timeout)
 
     async def fresh_facts(
-        self, user: Principal | None, objects: Collection[str], which: WhichGrants = WhichGrants.ON_PATHS
+        self, user: Principal | None, objects: Collection[str], extent: Extent = Extent.ON_PATHS
     ) -> UserFacts:
-        return await self._resolver.fresh_facts(user, objects, which, clock.now() + self.settings.timeout)
+        return await self._resolver.fresh_facts(user, objects, extent, clock.now() + self.settings.timeout)
 
     async def read(self, work: Callable[[Store], Awaitable[T]]) -> T:
         return await self.database.snapshot(lambda connection: work(self._store(connection, None)))

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
-from ..core.facts import NO_GROUPS, HeldRoles, SubjectGrants
+from ..core.facts import NO_GROUPS, Groups, HeldRoles, SubjectGrants
 from ..core.subjects import EVERYONE_TAG, GROUP_PREFIX, USER_PREFIX
 from .bounded import BoundedMap
 
 # A user's stored groups, paired with the names from their token if there are any.
-GroupsKey: TypeAlias = frozenset[str] | tuple[frozenset[str], frozenset[str]]
+GroupsKey: TypeAlias = Groups | tuple[Groups, Groups]
 
 _ENTRY_WEIGHT = 4  # an empty entry takes about the memory of four grants
 _LARGE = 20  # grants; a group with fewer is cheaper to read again than to name in every query
@@ -19,7 +19,7 @@ def _weigh(subject: str, held: SubjectGrants) -> int:
     return _ENTRY_WEIGHT + len(held.grants) + len(held.groups)
 
 
-def _weigh_groups(key: GroupsKey, groups: frozenset[str]) -> int:
+def _weigh_groups(key: GroupsKey, groups: Groups) -> int:
     return _ENTRY_WEIGHT + len(groups) + (sum(map(len, key)) if isinstance(key, tuple) else len(key))
 
 
@@ -50,7 +50,7 @@ class SubjectCache:
         self._groups: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh, self._unindex)
         # By object, so that a check costs the same for a user in one group or fifty.
         self.group_grants: dict[str, dict[str, HeldRoles]] = {}
-        self.effective: BoundedMap[GroupsKey, frozenset[str]] = BoundedMap(capacity // 4, _weigh_groups)
+        self.effective: BoundedMap[GroupsKey, Groups] = BoundedMap(capacity // 4, _weigh_groups)
         # Replaced, never changed, so that a lookup can hold on to it.
         self.large_groups: dict[str, SubjectGrants] = {}
 
@@ -62,9 +62,7 @@ class SubjectCache:
             return self.users.get(subject.removeprefix(USER_PREFIX))
         return self._groups.get(subject)
 
-    def effective_groups(
-        self, stored: frozenset[str], vouched: frozenset[str] = NO_GROUPS
-    ) -> frozenset[str] | None:
+    def effective_groups(self, stored: Groups, vouched: Groups = NO_GROUPS) -> Groups | None:
         """All groups with grants that a user is in, at any depth. None unless every group is cached."""
         key = (stored, vouched) if vouched else stored
         groups = self.effective.get(key)

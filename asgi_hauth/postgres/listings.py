@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -13,22 +14,22 @@ from .drivers.asyncpg import Database
 from .quoting import Arguments
 from .schema.catalog import Table, Tables
 from .statements import GRANT_COLUMNS, Statements
-from .store import StoredGrant, stored_grant
+from .store import StoredGrant
 from .subtrees import Bind, Column, Subtrees, child_of, column_of
 
 _MOST_PREDICATES = 1000
 _row = column_of("o")
 
 
+@dataclass
 class Listings:
     """Builds and runs the paged queries for one model."""
 
-    def __init__(self, database: Database, sql: Statements, model: Model, tables: Tables) -> None:
-        self._database = database
-        self._sql = sql
-        self._model = model
-        self._tables = tables
-        self._predicates: dict[object, tuple[str, list[str]]] = {}
+    _database: Database
+    _sql: Statements
+    _model: Model
+    _tables: Tables
+    _predicates: dict[object, tuple[str, list[str]]] = field(default_factory=dict)
 
     def predicate(self, entity: str, tops: Iterable[str], column: Column, bind: Bind) -> str:
         return Subtrees(self._model, self._tables, tops, bind).predicate(entity, column)
@@ -109,7 +110,7 @@ class Listings:
             f"ORDER BY g.id LIMIT {bind(limit, 'integer')}",
             *bind.values,
         )
-        return [stored_grant(row) for row in rows]
+        return [StoredGrant(*row) for row in rows]
 
     async def history(
         self,

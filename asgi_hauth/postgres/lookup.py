@@ -22,7 +22,7 @@ MAX_CACHED_GRANTS = 100_000  # of one subject
 _PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED = range(6)
 
 
-class WhichGrants(enum.Enum):
+class Extent(enum.Enum):
     """Which of a subject's grants to read."""
 
     CACHEABLE = enum.auto()  # all, up to the cache's limit
@@ -47,16 +47,16 @@ class Lookup:
         subjects: Collection[str] = (),
         *,
         roles: bool = False,
-        which: WhichGrants = WhichGrants.ON_PATHS,
+        extent: Extent = Extent.ON_PATHS,
         known: Collection[str] = (),
     ) -> Facts:
         """Reads one snapshot. The grants of the `known` subjects are left out."""
         args = [list(objects)]
         if subjects:
             args.append(list(subjects))
-            if which is WhichGrants.CACHEABLE:
+            if extent is Extent.CACHEABLE:
                 args.append(list(known))
-        statement = self._statement(frozenset(map(entity_of, objects)), bool(subjects), roles, which)
+        statement = self._statement(frozenset(map(entity_of, objects)), bool(subjects), roles, extent)
         # Timed from before the query: a slow reply must not stretch a grant's life.
         sent = clock.now()
         rows = await connection.fetch(statement, *args)
@@ -85,7 +85,7 @@ class Lookup:
             for subject in (member, *containers):
                 facts.subjects.setdefault(subject, SubjectGrants())
             facts.subjects[member].groups = frozenset(containers)
-        if which is WhichGrants.CACHEABLE and len(rows) > self._most_grants:
+        if extent is Extent.CACHEABLE and len(rows) > self._most_grants:
             for held in facts.subjects.values():
                 if sum(map(len, held.grants.values())) > self._most_grants:
                     held.grants, held.oversized = {}, True
@@ -111,7 +111,7 @@ class Lookup:
             found.update(f"{entity}:{key}" for (key,) in rows)
         return found
 
-    def _build(self, entities: frozenset[str], subjects: bool, roles: bool, which: WhichGrants) -> str:
+    def _build(self, entities: frozenset[str], subjects: bool, roles: bool, extent: Extent) -> str:
         # Only the tables that these walks can touch: PostgreSQL opens every table that is named.
         steps = " ".join(
             f"WHEN {quote_text(name)} THEN ({_parent_query(table)})"
@@ -143,11 +143,11 @@ class Lookup:
             )
             on_paths = "ARRAY(SELECT parent FROM walk) || 'root'::text"
             narrowed = {
-                WhichGrants.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
+                Extent.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
                 f"LIMIT {self._most_grants + 1}",
-                WhichGrants.ON_PATHS: f"AND object = ANY ({on_paths}) OFFSET 0",
-                WhichGrants.ALL: "OFFSET 0",
-            }[which]
+                Extent.ON_PATHS: f"AND object = ANY ({on_paths}) OFFSET 0",
+                Extent.ALL: "OFFSET 0",
+            }[extent]
             selects.append(
                 f"""SELECT kind, who.subject, target, role, seconds FROM who, LATERAL (
                     (SELECT {_MEMBERSHIP}, container, NULL, NULL::float8
@@ -160,7 +160,7 @@ class Lookup:
                      {narrowed})
                 ) AS found (kind, target, role, seconds) WHERE {_rarely("length(who.subject)")}"""
             )
-        if which is not WhichGrants.CACHEABLE and self._tables:
+        if extent is not Extent.CACHEABLE and self._tables:
             # The grants may name the rows of a table that was dropped. A lease ends when that happens.
             ours = ", ".join(
                 f"({quote_text(name)}, {quote_text(table.sql)}::regclass, {quote_text(table.entity.key)})"

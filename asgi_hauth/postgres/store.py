@@ -1,6 +1,7 @@
 """Grants, roles and memberships inside one transaction. Each change writes its own history."""
 
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple, TypeAlias
 
@@ -63,21 +64,15 @@ class StoredGrant(NamedTuple):
         )
 
 
-def stored_grant(row: Any) -> StoredGrant:
-    return StoredGrant(*row)
-
-
+@dataclass
 class Store:
     """The reads and writes of one transaction, made in the name of one actor."""
 
-    def __init__(
-        self, connection: Connection, sql: Statements, model: Model, lookup: Lookup, actor: str | None = None
-    ) -> None:
-        self._connection = connection
-        self._sql = sql
-        self.model = model
-        self._lookup = lookup
-        self._actor = actor
+    _connection: Connection
+    _sql: Statements
+    model: Model
+    _lookup: Lookup
+    _actor: str | None
 
     async def moment(self) -> Moment:
         [row] = await self._fetch("moment")
@@ -196,4 +191,4 @@ class Store:
         return await self._connection.fetch(self._sql[query], *args)
 
     async def _grants(self, query: str, *args: object) -> list[StoredGrant]:
-        return [stored_grant(row) for row in await self._fetch(query, *args)]
+        return [StoredGrant(*row) for row in await self._fetch(query, *args)]

@@ -1,12 +1,10 @@
 """The database's side of freshness: the listening connection, and the register of workers."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import asyncpg
 
@@ -66,7 +64,7 @@ class Register:
 class Listener:
     """One worker's listening connection. It is never inside a transaction, which would hold up delivery."""
 
-    def __init__(self, connection: asyncpg.Connection[Any], sql: Statements) -> None:
+    def __init__(self, connection: "asyncpg.Connection[Any]", sql: Statements) -> None:
         self._connection = connection
         self._sql = sql
         self.id = uuid.uuid4().hex
@@ -76,7 +74,7 @@ class Listener:
         self._trigger_state = ""
 
     @classmethod
-    async def open(cls, dsn: str, sql: Statements) -> Listener:
+    async def open(cls, dsn: str, sql: Statements) -> Self:
         return cls(await connect(dsn, LISTENER_NAME), sql)
 
     async def hears_others(self, database: Database, patience: float) -> bool:

@@ -45,10 +45,10 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
     for entity in model.entities.values():
         names = map(quote_text, [entity.name, quote_table(entity.table), entity.key])
         parents = quote_text(json.dumps(dict(entity.parent), ensure_ascii=False))
-        call("install_entity", *names, parents, quote_texts(entity.actions), prune, adopt)
+        call("install_entity", *names, parents, quote_texts(entity.actions), bool(prune), bool(adopt))
     for role, actions in model.roles.items():
-        call("install_role", quote_text(role), quote_texts(sorted(actions)), adopt)
-    call("install_leftovers", quote_texts(model.entities), quote_texts(model.roles), prune)
+        call("install_role", quote_text(role), quote_texts(sorted(actions)), bool(adopt))
+    call("install_leftovers", quote_texts(model.entities), quote_texts(model.roles), bool(prune))
     return "\n".join(steps) + "\n"
 
 
