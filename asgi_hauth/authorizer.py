@@ -250,6 +250,7 @@ class Authorizer(Management):
         """The objects and roles of the grants that would allow the action."""
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
+        self.model.qualify(entity, action)
         facts = await runtime.fresh_facts(None, [name or ROOT])
         return runtime, path_of(facts.parents, name) if name else [], facts.roles.asked(entity, action).roles
 

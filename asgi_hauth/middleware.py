@@ -85,7 +85,12 @@ class HAuthMiddleware(MiddlewareBase):
             # Identify and check, unless the route is public.
             if match and (required := enforcer.policy.requirements(match, scope)):
                 user = state.identify(scope) or await state.require_user(scope)
-                state.requirements = await enforcer.check(user, required)
+                if isinstance(required, tuple):  # one check, as on most routes
+                    action, obj = required
+                    if not await enforcer.authorizer.check(user, action, obj):
+                        raise lacking(action, obj)
+                else:
+                    state.requirements = await enforcer.check(user, required)
             state.match = match
 
             # Dispatch.

@@ -22,11 +22,8 @@ class Checkpoint:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state: RequestState | None = scope.get(STATE_KEY)
-        if state is None:
-            await self.app(scope, receive, send)
-            return
         try:
-            each: RequestState | None = state
+            each = state
             while each:
                 for node, index, path, root_path, method in each.hops:
                     if node.router is not self._router:
@@ -45,7 +42,7 @@ class Checkpoint:
         except Exception as error:
             # Answered here, a refusal passes the app's middleware and never reaches its 500 handler.
             refusal = refusal_in(error)
-            if refusal is None or state.started:
+            if state is None or refusal is None or state.started:
                 raise
             await state.answer(refusal, scope, receive, send, ())
 

@@ -1,11 +1,9 @@
 """Where a route sits in a Starlette app: all that it takes from the mounts and routers around it."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from starlette.convertors import IntegerConvertor, UUIDConvertor
 from starlette.middleware.cors import CORSMiddleware
@@ -34,11 +32,11 @@ class RouteContext:
     cors: CORSMiddleware | None = None
     behind_wrapper: bool = False
 
-    def within(self, holder: object) -> RouteContext:
+    def within(self, holder: object) -> Self:
         layers = (annotations_on(holder), *class_layers(type(holder)))
         return replace(self, layers=(*filter(None, layers), *self.layers))
 
-    def below(self, path: str, params: tuple[str, ...]) -> RouteContext:
+    def below(self, path: str, params: tuple[str, ...]) -> Self:
         return replace(self, path=self.path + path, params=self.params + params)
 
     def endpoint(self, name: str, path: str, methods: frozenset[str] | None, **details: Any) -> Endpoint:
