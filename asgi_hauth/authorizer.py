@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, Final, Self
 
 import asyncpg
@@ -191,8 +190,7 @@ class Authorizer(Management):
         keeps grants whose table was replaced, or whose role's name this model now fixes.
         """
         runtime = self._runtimes.current()
-        work = partial(installation.install, sql=self._sql, model=self.model, prune=prune, adopt=adopt)
-        await runtime.database.transact(work, timeout=INSTALL_SECONDS)
+        await installation.install(runtime.database, self._sql, self.model, prune, adopt, INSTALL_SECONDS)
         await runtime.verify()
         await runtime.sync()
 
@@ -203,7 +201,7 @@ class Authorizer(Management):
     async def uninstall(self) -> None:
         """Removes our triggers and schema, with every grant and the history."""
         database = self._runtimes.current().database
-        await database.transact(lambda on: installation.uninstall(on, self._sql), timeout=INSTALL_SECONDS)
+        await installation.uninstall(database, self._sql, INSTALL_SECONDS)
         await self.close()
 
     async def connect(self) -> None:

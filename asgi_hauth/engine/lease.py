@@ -8,10 +8,11 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 
 from ..core import clock
+from ..errors import ConfigurationError
 from ..postgres.drivers.asyncpg import Database
 from ..postgres.schema.installation import Installation
 from ..postgres.statements import Statements
-from ..postgres.workers import Listener
+from ..postgres.workers import Listener, untraced
 from .local_cache import EVERYTHING, Invalidation, LocalCache
 from .shared_cache import SharedParents
 
@@ -57,7 +58,8 @@ class Lease:
     async def keep(self) -> None:
         while True:
             try:
-                await self._hold()
+                with untraced():
+                    await self._hold()
             except Exception as error:  # whatever went wrong, going without the cache is safe
                 if type(error) not in self._warned:
                     reason = str(error).rstrip(".") or "the database did not answer in time"
@@ -83,6 +85,8 @@ class Lease:
                 )
                 # After LISTEN, so that a prune is either seen here or heard.
                 installation = await self._verify()
+                if installation.why_uncacheable:
+                    raise ConfigurationError(installation.why_uncacheable)
                 if self._shared and not session.ended:
                     self._shared.start(installation, last_change)
                 await listener.deregister(self._stale_ids)

@@ -16,14 +16,14 @@ from ..core.facts import UserFacts
 from ..core.objects import Key, key_of, key_text, split_object, typed_key
 from ..core.records import Status
 from ..core.subjects import Principal
-from ..errors import InvalidInput, Unavailable, shown
+from ..errors import ConfigurationError, InvalidInput, Unavailable, shown
 from ..model import ROOT, Model
 from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source
 from ..postgres.drivers.joining import driver_connection
 from ..postgres.listings import Listings
 from ..postgres.lookup import Extent, Lookup
 from ..postgres.schema.catalog import Tables
-from ..postgres.schema.installation import Installation, verify
+from ..postgres.schema.installation import Installation, Unwatched, verify
 from ..postgres.statements import Statements
 from ..postgres.store import Store
 from ..postgres.workers import Register
@@ -86,7 +86,13 @@ class Runtime:
 
     async def verify(self, on: Connection | None = None) -> Installation:
         sql, model = self.settings.sql, self.model
-        installation = await self.database.run(lambda connection: verify(connection, sql, model), on)
+        try:
+            installation = await self.database.run(lambda connection: verify(connection, sql, model), on)
+        except ConfigurationError as error:
+            if not isinstance(error, Unwatched):
+                # Even the database's answers may be wrong now, so each call verifies again, and is refused.
+                self.opened = False
+            raise
         if not self.opened or installation.tables != self._tables:
             self._tables = tables = installation.tables
             self._lookup = Lookup(sql, model, tables, most_grants=self.settings.cache_size // 4)

@@ -44,6 +44,7 @@ class Statements:
 
     def bind(self, text: str) -> str:
         text = text.replace("@record_revocations@", named_queries()["record_revocations"])
+        text = text.replace("@durable_here@", named_queries()["durable_here"].strip())
         text = text.replace("@grant_columns@", GRANT_COLUMNS).replace("@channel@", self.channel)
         return text.replace("@schema@", self.schema)
 

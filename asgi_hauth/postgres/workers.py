@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
@@ -20,6 +21,12 @@ class TriggersChanged(Exception):
 
     def __str__(self) -> str:
         return "our triggers or their tables were altered, so changes may have gone unannounced"
+
+
+def untraced() -> contextlib.AbstractContextManager[object]:
+    """Keeps our background queries from each starting a trace, if the application traces asyncpg."""
+    loaded = sys.modules.get("opentelemetry.instrumentation.utils")
+    return getattr(loaded, "suppress_instrumentation", contextlib.nullcontext)()
 
 
 class Registration(NamedTuple):
@@ -149,4 +156,6 @@ class Listener:
             self._prepared[query] = await self._connection.prepare(
                 self._sql[query], name=f"{self.id}_{query}"
             )
-        return await self._prepared[query].fetch(*args)
+        # Each time, since the application may turn tracing on after we have connected.
+        with untraced():
+            return await self._prepared[query].fetch(*args)

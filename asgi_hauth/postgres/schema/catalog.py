@@ -92,6 +92,17 @@ async def read_tables(connection: Connection, model: Model) -> Tables:
     return tables
 
 
+async def filtered_tables(connection: Connection, tables: Tables) -> list[str]:
+    """Those whose rows a policy can hide from us. What it shows can change with no write to the table."""
+    queries, names = named_queries(), {table.oid: table.sql for table in tables.values()}
+    filtered = []
+    for (oid,) in await connection.fetch(queries["under_row_security"], list(names)):
+        [access] = await connection.fetch(queries["table_access"], oid, [])
+        if "r" in access["filtered_commands"]:
+            filtered.append(names[oid])
+    return filtered
+
+
 def widened(key_type: str) -> str:
     return "bigint" if key_type in INTEGER_BITS else key_type
 
@@ -112,6 +123,11 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
         what = _NOT_TABLES.get(kind, "part of a partitioned or inherited table" if inherits else "no table")
         raise ConfigurationError(
             f"{entity.table!r} is {what}, so rows can leave it unseen by triggers. Use a plain table."
+        )
+    if not first["logged"]:
+        raise ConfigurationError(
+            f"{entity.table!r} is unlogged or temporary, so it can be emptied unseen by triggers, and new "
+            "rows would inherit old grants. Use a logged table: ALTER TABLE ... SET LOGGED."
         )
     column_fields = itemgetter("type", "exact", "unique", "indexed", "collation")
     columns = {row["attname"]: Column(*column_fields(row)) for row in rows}

@@ -42,9 +42,13 @@ async def _examine(connection: Connection, sql: Statements, model: Model) -> lis
     except NotInstalled as error:
         problem = str(error).removesuffix(f" {INSTALL_HINT}")
         return [Finding("error", "installation", problem, INSTALL_HINT), *findings]
+    faults = await drift.own_schema(connection, sql)
+    findings += faults
+    if any(fault.kind == "installation" for fault in faults):
+        return findings  # the other checks read those tables
     findings += await drift.entities(connection, sql, tables)
     findings += await drift.roles(connection, sql, model)
-    findings += await drift.own_triggers(connection, sql)
+    findings += await drift.own_rows(connection, sql)
     # Under another table or key, stored ids say nothing about these rows.
     installed = await installed_entities(connection, sql)
     for name, table in readable.items():

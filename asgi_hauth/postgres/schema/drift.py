@@ -8,20 +8,21 @@ from ...core.records import Finding
 from ...model import ROOT, Model
 from ..drivers.asyncpg import INSTALL_HINT, Connection
 from ..quoting import quote_name
-from ..statements import Statements, named_queries
+from ..statements import Statements
 from .catalog import Table, Tables
-from .installation import OWN_TRIGGERS, installed_entities
+from .installation import installed_entities
 
 _PRUNE_HINT = (
     "Once no running version of the application needs it, run `hauth install --prune`. "
     "That drops every entity and fixed role that this model lacks, with their grants."
 )
 _EVENTS = ("moved", "deleted", "truncated")
-_FIRES, _ALWAYS_FIRES = ("O", "A"), "A"
+_ADOPT_HINT = "Run `hauth install --adopt` to keep its grants, or `hauth install --prune` to drop them."
 
 
 async def entities(connection: Connection, sql: Statements, tables: Tables) -> list[Finding]:
     installed = await installed_entities(connection, sql)
+    triggers = {row["name"]: row for row in await connection.fetch(sql["entity_triggers"]) if row["entity"]}
     findings = [
         Finding("warning", "model", f"Entity {name!r} is installed, but is not in the model.", _PRUNE_HINT)
         for name in sorted(installed.keys() - {ROOT, *tables})
@@ -32,12 +33,14 @@ async def entities(connection: Connection, sql: Statements, tables: Tables) -> l
             findings.append(Finding("error", "model", f"Entity {name!r} is not installed.", INSTALL_HINT))
         elif not table.is_installed_as(row):
             problem = f"Entity {name!r} was installed on another table or key, or its table was made again."
-            fix = "Run `hauth install --adopt` to keep its grants, or `hauth install --prune` to drop them."
-            findings.append(Finding("error", "model", problem, fix))
+            findings.append(Finding("error", "model", problem, _ADOPT_HINT))
+        elif row["key_replaced"]:
+            problem = f"The key column of entity {name!r} was replaced or rewritten, so ids may have changed."
+            findings.append(Finding("error", "model", problem, _ADOPT_HINT))
         else:
             findings += _differences(table, row)
             expected = [f"!{sql.channel}_{event}_{row['number']}" for event in _EVENTS]
-            findings += _entity_triggers(table, expected, await _trigger_states(connection, table.sql))
+            findings += _entity_triggers(table, expected, triggers)
     return findings
 
 
@@ -61,21 +64,19 @@ async def roles(connection: Connection, sql: Statements, model: Model) -> list[F
     return findings
 
 
-async def own_triggers(connection: Connection, sql: Statements) -> list[Finding]:
-    """`install` makes these once, and does not repair them."""
+async def own_schema(connection: Connection, sql: Statements) -> list[Finding]:
     findings = []
-    for name, expected in OWN_TRIGGERS.items():
-        table = f"{sql.schema}.{name}"
-        states = await _trigger_states(connection, table)
-        harm = "so workers can miss a change to it, and keep revoked access."
-        if missing := [trigger for trigger in expected if trigger not in states]:
-            problem = f"{table} lacks trigger {_listed(missing)}, {harm}"
-            fix = "Create it again, as `hauth install --sql` shows it."
-            findings.append(Finding("error", "triggers", problem, fix))
-        if off := [trigger for trigger in expected if states.get(trigger, _ALWAYS_FIRES) != _ALWAYS_FIRES]:
-            problem = f"Triggers on {table} are disabled for some or all sessions, {harm}"
-            findings.append(Finding("error", "triggers", problem, "Enable them.", _enable(table, off)))
+    for kind, problem, repair, _ in await connection.fetch(sql["faults"]):
+        fix = INSTALL_HINT if repair or kind == "triggers" else "Undo that change."
+        findings.append(Finding("error", kind, problem, fix, repair))
     return findings
+
+
+async def own_rows(connection: Connection, sql: Statements) -> list[Finding]:
+    return [
+        Finding("error", "restore", f"{problem}, as after a partial restore.", INSTALL_HINT)
+        for (problem,) in await connection.fetch(sql["out_of_step"])
+    ]
 
 
 def _differences(table: Table, row: Any) -> Iterator[Finding]:
@@ -93,12 +94,12 @@ def _differences(table: Table, row: Any) -> Iterator[Finding]:
         yield Finding("warning", "model", problem, _PRUNE_HINT)
 
 
-def _entity_triggers(table: Table, expected: list[str], states: dict[str, str]) -> Iterator[Finding]:
-    if dead := [name for name in expected if states.get(name) not in _FIRES]:
-        which = ", ".join(f"{name} is {'disabled' if name in states else 'missing'}" for name in dead)
+def _entity_triggers(table: Table, expected: list[str], triggers: dict[str, Any]) -> Iterator[Finding]:
+    if dead := [f"{name} {fault}" for name in expected if (fault := _trigger_fault(triggers.get(name)))]:
+        which = ", ".join(dead)
         problem = f"Moves or deletes in {table.sql} go unnoticed: trigger {which}."
         yield Finding("error", "triggers", problem, INSTALL_HINT)
-    elif skippable := [name for name in expected if states[name] != _ALWAYS_FIRES]:
+    elif skippable := [name for name in expected if not triggers[name]["always"]]:
         problem = (
             f"Our triggers on {table.sql} do not fire under session_replication_role = replica, "
             "which bulk loaders and logical replication set."
@@ -107,9 +108,12 @@ def _entity_triggers(table: Table, expected: list[str], states: dict[str, str]) 
         yield Finding("warning", "triggers", problem, fix, _enable(table.sql, skippable))
 
 
-async def _trigger_states(connection: Connection, table: str) -> dict[str, str]:
-    rows = await connection.fetch(named_queries()["table_triggers"], table)
-    return {row["tgname"]: row["tgenabled"] for row in rows}
+def _trigger_fault(trigger: Any) -> str | None:
+    if trigger is None:
+        return "is missing"
+    if not trigger["fires"]:
+        return "is disabled"
+    return None if trigger["intact"] else "was altered, or watches a column that has been swapped out"
 
 
 def _enable(table: str, triggers: list[str]) -> str:

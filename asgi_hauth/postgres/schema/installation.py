@@ -10,17 +10,23 @@ import asyncpg
 
 from ...errors import ConfigurationError, NotInstalled
 from ...model import Model
-from ..drivers.asyncpg import INSTALL_HINT, Connection
+from ..drivers.asyncpg import INSTALL_HINT, Connection, Database
 from ..quoting import quote_name, quote_table, quote_text, quote_texts
 from ..statements import Statements, migrations
-from .catalog import Tables, read_tables
+from .catalog import Tables, filtered_tables, read_tables
+from .locking import alter
 
 logger = logging.getLogger("asgi_hauth.install")
 
 STANDBY = "The database is a hot standby, whose lag would keep revoked access alive. Connect to the primary."
 TRIGGERS_PER_ENTITY = 3
-_ON_EACH_CHANGE = ("inserted", "updated_to", "updated_from", "deleted", "truncated")
-OWN_TRIGGERS = {"grants": _ON_EACH_CHANGE, "memberships": _ON_EACH_CHANGE, "roles": ("changed",)}
+_FUNCTION = re.compile(
+    r"^CREATE (?:OR REPLACE )?(FUNCTION @schema@\.(\w+)\(.*?^(?:END \$\$|RETURN [^\n]*);)$", re.M | re.S
+)
+
+
+class Unwatched(NotInstalled):
+    """Changes can go unannounced, but what a running worker reads from the database is still right."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Installation:
     # Known only to roles that may read our schema. It changes when the server restarts or fails
     # over, after which transaction ids may be handed out a second time.
     secret: str
+    why_uncacheable: str | None = None
 
 
 def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
@@ -38,10 +45,12 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
     steps = [sql["lock_installation"], sql["bootstrap"]]
     for version, text in migrations().items():
         steps.append(sql["migration"].format(version=version, script=sql.bind(text)))
+    steps.append(_restore_functions(sql))
 
     def call(function: str, *arguments: object) -> None:
         steps.append(f"SELECT {sql.schema}.{function}({', '.join(map(str, arguments))});")
 
+    call("repair_schema")
     for entity in model.entities.values():
         names = map(quote_text, [entity.name, quote_table(entity.table), entity.key])
         parents = quote_text(json.dumps(dict(entity.parent), ensure_ascii=False))
@@ -49,68 +58,83 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
     for role, actions in model.roles.items():
         call("install_role", quote_text(role), quote_texts(sorted(actions)), bool(adopt))
     call("install_leftovers", quote_texts(model.entities), quote_texts(model.roles), bool(prune))
+    call("repair_grants", bool(prune))
     return "\n".join(steps) + "\n"
 
 
-async def install(connection: Connection, sql: Statements, model: Model, prune: bool, adopt: bool) -> None:
-    await _refuse_standby(connection, sql)
-    for table in (await read_tables(connection, model)).values():
-        for column in table.unindexed_parents():
-            logger.warning(
-                "%s has no index on %s, which makes lists slow. Run: CREATE INDEX ON %s (%s);",
-                *(table.sql, quote_name(column)) * 2,
-            )
+async def install(
+    database: Database, sql: Statements, model: Model, prune: bool, adopt: bool, timeout: float
+) -> None:
+    warnings: dict[str, None] = {}  # each once, however many attempts it takes
 
     def relay(_: object, message: asyncpg.PostgresLogMessage) -> None:
         if message.sqlstate == "01000":
-            logger.warning("%s", message.message)
+            warnings[str(message.message)] = None
 
-    connection.add_log_listener(relay)
-    try:
-        await connection.execute(script(sql, model, prune, adopt))
-    finally:
-        if not connection.is_closed():
-            connection.remove_log_listener(relay)
+    async def work(connection: Connection) -> None:
+        await _refuse_standby(connection, sql)
+        warnings.update(dict.fromkeys(await _advice(connection, await read_tables(connection, model))))
+        connection.add_log_listener(relay)
+        try:
+            await connection.execute(script(sql, model, prune, adopt))
+        finally:
+            if not connection.is_closed():
+                connection.remove_log_listener(relay)
+
+    tables = [quote_table(entity.table) for entity in model.entities.values()]
+    await alter(database, sql, tables, work, timeout)
+    for warning in warnings:
+        logger.warning("%s", warning)
 
 
-async def uninstall(connection: Connection, sql: Statements) -> None:
+async def uninstall(database: Database, sql: Statements, timeout: float) -> None:
     ours = re.findall(
-        r"^CREATE (TABLE|SEQUENCE|FUNCTION) (@schema@\.\w+)", "".join(migrations().values()), re.M
+        r"^CREATE (TABLE|VIEW|SEQUENCE|FUNCTION) (@schema@\.\w+)", "".join(migrations().values()), re.M
     )
     drops = " ".join(f"DROP {kind} IF EXISTS {name} CASCADE;" for kind, name in reversed(ours))
-    await connection.execute(sql["lock_installation"] + sql.bind(sql["uninstall"].format(drops=drops)))
+
+    async def work(connection: Connection) -> None:
+        await connection.execute(sql.bind(sql["uninstall"].format(drops=drops)))
+
+    await alter(database, sql, [], work, timeout)
 
 
 async def verify(connection: Connection, sql: Statements, model: Model) -> Installation:
     """Raises unless everything that this model relies on is installed."""
     await _refuse_standby(connection, sql)
     secret = await read_secret(connection, sql)
-    firing = {tuple(row) for row in await connection.fetch(sql["own_triggers"])}
-    for ours, names in OWN_TRIGGERS.items():
-        if any((ours, name) not in firing for name in names):
-            raise ConfigurationError(
-                f"A trigger on {sql.schema}.{ours} is missing or disabled, so workers would miss "
-                "revocations. `hauth doctor` shows the fix."
-            )
     tables = await read_tables(connection, model)
     installed = await installed_entities(connection, sql)
+    # First what makes answers wrong, and then what only keeps them from being cached.
     for name, table in tables.items():
-        row = installed.get(name)
-        if row is None or not table.is_installed_as(row) or table.unwatched_parents(row):
-            raise NotInstalled(f"Entity {name!r} is not installed as the model has it. {INSTALL_HINT}")
-        if row["triggers"] < TRIGGERS_PER_ENTITY:
-            raise NotInstalled(f"Our triggers on {table.sql} are missing or disabled. {INSTALL_HINT}")
+        if not table.is_installed_as(installed.get(name)):
+            raise NotInstalled(_not_as_modelled(tables, installed))
+        if installed[name]["key_replaced"]:
+            raise NotInstalled(f"The key column of entity {name!r} was replaced or rewritten. {INSTALL_HINT}")
+    for fault in await connection.fetch(sql["faults"]):
+        if fault["stops_caching"]:
+            error = Unwatched if fault["kind"] == "triggers" else NotInstalled
+            raise error(f"{fault['problem']} `hauth doctor` shows the fix.")
+    for name, table in tables.items():
+        if table.unwatched_parents(installed[name]):
+            raise Unwatched(_not_as_modelled(tables, installed))
+        if installed[name]["triggers"] < TRIGGERS_PER_ENTITY:
+            raise Unwatched(
+                f"Our triggers on {table.sql} are missing or disabled, or no longer fit it. {INSTALL_HINT}"
+            )
     fixed = {row["name"] for row in await connection.fetch(sql["roles"]) if row["fixed"]}
     if missing := model.roles.keys() - fixed:
-        raise NotInstalled(f"The model's role {min(missing)!r} is not installed. {INSTALL_HINT}")
-    return Installation(tables, secret)
+        raise Unwatched(f"The model's role {min(missing)!r} is not installed. {INSTALL_HINT}")
+    return Installation(tables, secret, await _why_uncacheable(connection, tables))
 
 
 async def read_secret(connection: Connection, sql: Statements) -> str:
     """Raises unless our schema is there, with every migration."""
     if not await connection.fetchval(sql["is_installed"]):
         raise NotInstalled(f"asgi_hauth is not installed in schema {sql.name!r}. {INSTALL_HINT}")
-    [(secret, version)] = await connection.fetch(sql["installation"])
+    secret, version = await connection.fetchrow(sql["installation"]) or (None, None)
+    if version is None:
+        raise NotInstalled(f"Schema {sql.name!r} has lost rows, as in a partial restore. {INSTALL_HINT}")
     if version < max(migrations()):
         raise NotInstalled(f"Schema {sql.name!r} was installed by an older asgi_hauth. {INSTALL_HINT}")
     return str(secret)
@@ -118,6 +142,42 @@ async def read_secret(connection: Connection, sql: Statements) -> str:
 
 async def installed_entities(connection: Connection, sql: Statements) -> dict[str, Any]:
     return {row["name"]: row for row in await connection.fetch(sql["installed_entities"])}
+
+
+def _restore_functions(sql: Statements) -> str:
+    """Puts back each function that was replaced or dropped, as the last migration to define it has it."""
+    latest = {name: text for text, name in _FUNCTION.findall("".join(migrations().values()))}
+    definitions = sql.bind("\n".join(f"CREATE OR REPLACE {text}" for text in latest.values()))
+    return sql["restore_functions"].format(
+        version=max(migrations()), names=quote_texts(latest), script=definitions
+    )
+
+
+def _not_as_modelled(tables: Tables, installed: dict[str, Any]) -> str:
+    name = next(
+        name
+        for name, table in tables.items()
+        if not table.is_installed_as(installed.get(name)) or table.unwatched_parents(installed[name])
+    )
+    return f"Entity {name!r} is not installed as the model has it. {INSTALL_HINT}"
+
+
+async def _advice(connection: Connection, tables: Tables) -> list[str]:
+    advice = [
+        f"{table.sql} has no index on {column}, which makes lists slow. "
+        f"Run: CREATE INDEX ON {table.sql} ({column});"
+        for table in tables.values()
+        for column in map(quote_name, table.unindexed_parents())
+    ]
+    if reason := await _why_uncacheable(connection, tables):
+        advice.append(f"Workers with this database role will not cache: {reason}")
+    return advice
+
+
+async def _why_uncacheable(connection: Connection, tables: Tables) -> str | None:
+    if filtered := await filtered_tables(connection, tables):
+        return f"row-level security can hide rows of {', '.join(filtered)}. `hauth doctor` shows the fix."
+    return None
 
 
 async def _refuse_standby(connection: Connection, sql: Statements) -> None:

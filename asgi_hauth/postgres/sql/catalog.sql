@@ -9,6 +9,7 @@ SELECT pg_backend_pid()
 -- name: entity_columns
 SELECT wanted.name AS wanted, c.oid, n.nspname::text, c.relname::text, c.relkind::text, a.attname::text,
        EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)) AS inherits,
+       c.relpersistence = 'p' AS logged,
        format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, NULL) AS type,
        coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true) AS exact,
        EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid
@@ -21,8 +22,8 @@ JOIN pg_namespace n ON n.oid = c.relnamespace
 JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
 JOIN pg_type t ON t.oid = a.atttypid
 
--- name: table_triggers
-SELECT tgname::text, tgenabled::text FROM pg_trigger WHERE tgrelid = to_regclass($1)
+-- name: under_row_security
+SELECT relation FROM unnest($1::oid[]) relation WHERE row_security_active(relation)
 
 -- name: table_access
 -- UPDATE counts too: a grant locks its object's row, and PostgreSQL treats that as updating it.
@@ -35,10 +36,10 @@ WITH ours AS (
 SELECT current_user::text,
        (SELECT bool_and(has_column_privilege($1::oid, c, 'SELECT')) FROM unnest($2::text[]) c),
        has_any_column_privilege($1::oid, 'UPDATE'),
-       row_security_active($1::oid) AND EXISTS (
-           SELECT FROM unnest(ARRAY['r', 'w']) command
-           WHERE NOT EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND polpermissive AND open)
-              OR EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND NOT polpermissive AND NOT open))
+       ARRAY(SELECT command FROM unnest(ARRAY['r', 'w']) command WHERE row_security_active($1::oid) AND (
+           NOT EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND polpermissive AND open)
+           OR EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND NOT polpermissive AND NOT open)
+       )) AS filtered_commands
 
 -- name: discover_tables
 -- Leaves out partitions, extensions' tables, and any schema that we are installed in.

@@ -3,6 +3,43 @@
 -- name: lock_installation
 SELECT pg_advisory_xact_lock(hashtextextended('@channel@', 0));
 
+-- name: queue_for_installation
+-- Waiting for another installer stalls nobody else.
+SET LOCAL lock_timeout = 0; SET LOCAL jit = off;
+
+-- name: limit_lock_wait
+SELECT set_config('lock_timeout', $1, true)
+
+-- name: contested_tables
+SELECT oid FROM pg_class
+WHERE relkind = 'r' AND (
+    relnamespace = to_regnamespace('@schema@')
+    OR oid IN (SELECT to_regclass(name) FROM unnest({names}) name)
+    OR oid IN (SELECT tgrelid FROM pg_trigger WHERE starts_with(tgname, '!@channel@')))
+
+-- name: displace_autovacuum
+-- PostgreSQL cancels an autovacuum for whoever has waited deadlock_timeout. No write queues behind this mode.
+DO $displace$
+DECLARE
+    contested regclass;
+BEGIN
+    PERFORM set_config('lock_timeout', (setting::bigint + 1000)::text, true)
+    FROM pg_settings WHERE name = 'deadlock_timeout';
+    FOR contested IN {tables} ORDER BY oid LOOP
+        BEGIN
+            EXECUTE format('LOCK TABLE ONLY %s IN SHARE UPDATE EXCLUSIVE MODE', contested);
+        EXCEPTION WHEN lock_not_available OR insufficient_privilege THEN
+            NULL;  -- the work may not need this table
+        END;
+    END LOOP;
+END $displace$;
+
+-- name: lock_holders
+SELECT relation::regclass::text, string_agg(DISTINCT coalesce(pid::text, 'none (prepared)'), ', ') FROM pg_locks
+WHERE granted AND relation IN ({tables})
+  AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+GROUP BY 1 ORDER BY 1
+
 -- name: bootstrap
 DO $$
 BEGIN
@@ -18,6 +55,9 @@ BEGIN
     ELSIF to_regclass('@schema@.live_triggers') IS NULL THEN
         RAISE SQLSTATE 'HA001' USING MESSAGE =
             'Schema @schema@ holds other things. Pass schema= a name that is new or empty.';
+    ELSIF NOT EXISTS (SELECT FROM @schema@.migrations) THEN
+        RAISE SQLSTATE 'HA001' USING MESSAGE =
+            'Schema @schema@ was restored without its rows. Restore them, or uninstall and install again.';
     END IF;
 END $$;
 
@@ -32,11 +72,36 @@ BEGIN
     END IF;
 END $migration$;
 
+-- name: restore_functions
+-- Not under a newer release's schema, whose functions we do not know.
+DO $restore$
+BEGIN
+    IF (SELECT max(version) FROM @schema@.migrations) = {version} AND cardinality({names}) > (
+        SELECT count(*) FROM @schema@.own_functions f JOIN @schema@.seals s USING (name)
+        WHERE s.kind = 'functions' AND s.seal = to_jsonb(md5(f.settings || f.source)) AND name = ANY ({names})
+    ) THEN
+        EXECUTE $script$
+{script}
+        $script$;
+        DELETE FROM @schema@.seals WHERE kind = 'functions';
+        PERFORM @schema@.set_seal('functions', name, to_jsonb(md5(settings || source)))
+        FROM @schema@.own_functions WHERE name = ANY ({names});
+    END IF;
+END $restore$;
+
 -- name: uninstall
 DO $$
+DECLARE
+    generated regprocedure;
 BEGIN
     IF to_regclass('@schema@.live_triggers') IS NOT NULL THEN
-        PERFORM @schema@.remove_triggers(e) FROM @schema@.entities e;
+        -- By the catalog, which is right even where our tables were restored in part.
+        FOR generated IN SELECT oid FROM pg_proc
+            WHERE pronamespace = to_regnamespace('@schema@') AND proname ~ '^(moved|deleted|truncated)_[0-9]+$'
+        LOOP
+            EXECUTE format('DROP FUNCTION %s CASCADE', generated);
+        END LOOP;
+        PERFORM pg_notify('@channel@', 'i:');
         {drops}
         DROP TABLE @schema@.migrations;
         BEGIN
@@ -52,6 +117,7 @@ SELECT to_regclass('@schema@.live_triggers') IS NOT NULL
 
 -- name: installation
 -- The statistics are reset by a crash that the postmaster survives, which its start time does not show.
+-- That time also tells physical copies of a cluster apart, as the state does databases within one.
 SELECT concat_ws(' ', secret, extract(epoch FROM pg_postmaster_start_time()),
                  (SELECT extract(epoch FROM stats_reset) FROM pg_stat_bgwriter),
                  (SELECT state FROM @schema@.trigger_state)),
@@ -59,11 +125,22 @@ SELECT concat_ws(' ', secret, extract(epoch FROM pg_postmaster_start_time()),
 FROM @schema@.installation
 
 -- name: installed_entities
+WITH live AS MATERIALIZED (SELECT entity FROM @schema@.live_triggers)
 SELECT name, number, relation::oid, key_column, watched, parents::text, actions,
-       (SELECT count(*) FROM @schema@.live_triggers WHERE entity = e.name) AS triggers
+       (SELECT count(*) FROM live WHERE entity = e.name) AS triggers,
+       name = ANY (ARRAY(SELECT entity FROM @schema@.entity_keys WHERE replaced)) AS key_replaced
 FROM @schema@.entities e
 
--- name: own_triggers
-SELECT relname::text, tgname::text FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid
-WHERE tgrelid IN ('@schema@.grants'::regclass, '@schema@.memberships'::regclass, '@schema@.roles'::regclass)
-  AND tgenabled IN ('O', 'A')
+-- name: entity_triggers
+SELECT entity, name, fires, always, intact FROM @schema@.entity_triggers
+
+-- name: faults
+SELECT kind, problem, repair, stops_caching FROM @schema@.faults ORDER BY step, problem
+
+-- name: out_of_step
+SELECT format('Sequence %s is behind the numbers in use', sequence) FROM @schema@.lagging_sequences
+UNION ALL
+SELECT format('Grants on %s object(s) of entity %L would outlive their rows', count(*), entity)
+FROM @schema@.unanchored_objects GROUP BY entity
+UNION ALL
+SELECT format('Grants name role %L, which is not stored', role) FROM @schema@.lost_roles
