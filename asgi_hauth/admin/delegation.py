@@ -1,13 +1,14 @@
 """The rules of handing out authority: never more than one holds, and never for longer."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
 from ..core.facts import Parents, Roles
 from ..core.objects import entity_of
-from ..core.subjects import Principal, tags_of
+from ..core.subjects import EVERYONE_TAG, Principal, groups_in, tags_of
 from ..errors import Denied, InvalidInput
 from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, owner_of
+from ..postgres.lineage import Lineage
 from ..postgres.store import Store, StoredGrant
 from .holdings import FOR_GOOD, Holdings, on_paths, subjects_of
 
@@ -27,7 +28,16 @@ def needed_for(model: Model, actions: frozenset[str] | None, entity: str) -> set
 class Authority:
     """What one user's grants let them hand out."""
 
-    def __init__(self, model: Model, roles: Roles, grants: Iterable[StoredGrant], parents: Parents) -> None:
+    def __init__(
+        self,
+        model: Model,
+        roles: Roles,
+        grants: Iterable[StoredGrant],
+        parents: Parents,
+        chains: Mapping[str, tuple[str, ...]] | None = None,
+    ) -> None:
+        """`chains` has the memberships that lead to each subject."""
+        self._chains = chains or {}
         self._model = model
         self._roles = roles
         self._holdings = Holdings(roles, grants, parents)
@@ -76,11 +86,58 @@ class Authority:
         if not self.is_administrator():
             raise Denied(f"This needs {ADMINISTER!r} on root, by a grant that does not expire.")
 
-    def lineage(self, role: str, obj: str) -> set[str]:
-        """Everyone from whom the authority for this grant came down."""
-        actions = map(self._roles.action, self.needs(role, obj))
-        grants = (grant for action in actions for grant in self._holdings.allowing(action, obj))
-        return {author for grant in grants for author in grant.lineage}
+    def offers(self, role: str, obj: str, until: datetime | None) -> dict[StoredGrant, set[str]]:
+        """The grants that last so long, each with what it gives of all that the role needs."""
+        offers: dict[StoredGrant, set[str]] = {}
+        for action in self.needs(role, obj):
+            for grant in self._holdings.allowing(self._roles.action(action), obj):
+                if (grant.expires or FOR_GOOD) >= (until or FOR_GOOD):
+                    offers.setdefault(grant, set()).add(action)
+        return offers
+
+    def sources(self, role: str, obj: str, expires: datetime | None) -> list[StoredGrant]:
+        """The grants on which the handing out of this one relies."""
+        offers = self.offers(role, obj, expires)
+        main = {grant: actions for grant, actions in offers.items() if not _is_incidental(grant, actions)}
+        covered = set[str]().union(*main.values())
+        rest = {grant: actions - covered for grant, actions in offers.items() if grant not in main}
+        return [*_contributors(main), *_contributors(rest)]
+
+    def lineage(self, author: str, role: str, obj: str, expires: datetime | None) -> Lineage:
+        chains = (self._chains.get(grant.subject, ()) for grant in self.offers(role, obj, expires))
+        # A chain that starts at a group is one that the token vouched for.
+        vouched = frozenset(group.name for chain in chains for group in groups_in(chain[:1]))
+        own = Lineage(frozenset([author]), vouched)
+        return own.resting_on(grant.lineage for grant in self.sources(role, obj, expires))
+
+
+def _is_incidental(grant: StoredGrant, actions: set[str]) -> bool:
+    """Whether it was shared without putting this user in charge. It then counts only to fill a gap."""
+    return grant.author is not None and (grant.subject == EVERYONE_TAG or GRANT not in actions)
+
+
+def _contributors(offers: Mapping[StoredGrant, set[str]]) -> list[StoredGrant]:
+    """The grants that belong to some set which gives all of the actions, and has no grant to spare."""
+    everything = set[str]().union(*offers.values())
+    lacking = {
+        action: everything.difference(*(others for others in offers.values() if action not in others))
+        for action in everything
+    }
+    return [grant for grant, actions in offers.items() if any(lacking[one] <= actions for one in actions)]
+
+
+def author_of(grant: StoredGrant) -> Principal:
+    """As their token was when they made it."""
+    return Principal(grant.author or "", grant.lineage.vouched)
+
+
+async def lock_objects(store: Store, actor: Principal | None, objects: Collection[str]) -> set[str]:
+    """Locks their rows, and those on which the actor holds authority over them. Returns those that exist."""
+    if actor is None:
+        return await store.lock_rows(objects)
+    above = on_paths(await store.parents(objects), objects)
+    held = await store.grants_held(await subjects_of(store, actor), above)
+    return await store.lock_rows({*objects, *(grant.object for grant in held)})
 
 
 async def lock_authority(
@@ -94,7 +151,8 @@ async def lock_authority(
     # The locks may have kept us waiting, while objects moved and grants ran out.
     parents = await store.parents(objects)
     now = (await store.moment()).now
-    return Authority(store.model, known, (g for g in grants if (g.expires or FOR_GOOD) > now), parents)
+    live = (grant for grant in grants if (grant.expires or FOR_GOOD) > now)
+    return Authority(store.model, known, live, parents, subjects)
 
 
 async def require_fresh_reads(store: Store) -> None:
@@ -111,32 +169,48 @@ async def read_authority(store: Store, user: Principal, objects: Collection[str]
     return Authority(store.model, await store.roles(), grants, parents)
 
 
-async def find_unbacked(store: Store, grants: list[StoredGrant], doubted: bool = False) -> list[StoredGrant]:
-    """Those of the grants that their authors could not make now.
+async def find_unbacked(store: Store, grants: list[StoredGrant]) -> list[StoredGrant]:
+    """Those of the grants that their authors could not make now."""
+    backed = await find_backed(store, grants)
+    return [grant for grant in grants if grant.author is not None and grant.id not in backed]
+
+
+async def find_backed(store: Store, grants: list[StoredGrant], doubted: bool = False) -> dict[int, Lineage]:
+    """The ids of the grants that their authors could make now, each with the lineage that it would get.
 
     With `doubted`, one of them supports another only once it has been found to stand itself, so that
-    two people who gave each other authority do not hold each other up.
+    two people who gave each other authority do not hold each other up. And since the doubted ones are
+    to be removed, an author still counts as a member of the groups that their token vouched for.
     """
     roles = await store.roles()
-    pending = {grant.id: grant for grant in grants if grant.author is not None}
-    parents = await store.parents({grant.object for grant in pending.values()})
-    by_author: dict[str, list[StoredGrant]] = {}
-    for grant in pending.values():
-        by_author.setdefault(grant.author or "", []).append(grant)
-    held = {}
+    by_author: dict[Principal, list[StoredGrant]] = {}
+    for grant in grants:
+        if grant.author is not None:
+            by_author.setdefault(author_of(grant) if doubted else Principal(grant.author), []).append(grant)
+    parents = await store.parents({grant.object for made in by_author.values() for grant in made})
+    chains, held = {}, {}
     for author, made in by_author.items():
+        chains[author] = await subjects_of(store, author)
         above = on_paths(parents, [grant.object for grant in made])
-        held[author] = await store.grants_held(await subjects_of(store, Principal(author)), above)
-    while True:
-        standing = []
+        held[author] = await store.grants_held(chains[author], above)
+
+    in_doubt = {grant.id for grant in grants} if doubted else set()
+    backed: dict[int, Lineage] = {}
+    found = True
+    while found:
+        found = False
         for author, made in by_author.items():
-            usable = (grant for grant in held[author] if not (doubted and grant.id in pending))
-            authority = Authority(store.model, roles, usable, parents)
-            standing += [grant for grant in made if grant.id in pending and authority.could_make(grant)]
-        if not standing:
-            return list(pending.values())
-        for grant in standing:
-            del pending[grant.id]
+            usable = [
+                grant._replace(lineage=backed.get(grant.id, grant.lineage))
+                for grant in held[author]
+                if grant.id in backed or grant.id not in in_doubt
+            ]
+            authority = Authority(store.model, roles, usable, parents, chains[author])
+            for grant in made:
+                if grant.id not in backed and authority.could_make(grant):
+                    backed[grant.id] = authority.lineage(author.id, grant.role, grant.object, grant.expires)
+                    found = True
+    return backed
 
 
 async def has_administrator(store: Store, actor: Principal) -> bool:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from ..core.subjects import USER_PREFIX, Principal
 from ..errors import Denied, HAuthError, InvalidInput, NotFound, shown, unknown
 from ..model import ROOT
+from ..postgres.lineage import Lineage
 from ..postgres.store import GrantKey, Store, StoredGrant
-from .delegation import Authority, find_unbacked, lock_authority
+from .delegation import Authority, lock_authority, lock_objects
 
 CHUNK = 5000
 
@@ -38,8 +39,7 @@ async def vet(
     """What is wrong with each grant. Locks all that the others rest on."""
     objects = {key.object for key, _ in wanted.values()}
     names = {key.role for key, _ in wanted.values()}
-    # The rows first, in the order in which a delete and its trigger take them.
-    existing = await store.lock_rows(objects)
+    existing = await lock_objects(store, actor, objects)
     authority = await lock_authority(store, actor, objects, names) if actor else None
     roles = (await store.share_roles(names)).actions
     all_roles = roles if names <= roles.keys() else (await store.roles()).actions
@@ -82,17 +82,18 @@ async def make(
     progress: Callable[[int], object] | None = None,
 ) -> int:
     """Makes vetted grants. Returns how many were new or got a new expiry."""
-    by_lineage: dict[tuple[str, ...], list[Wanted]] = {}
+    by_lineage: dict[Lineage, list[Wanted]] = {}
+    trusted = Lineage()
     # In one order, so that two batches cannot each wait for the other.
     for wanted in sorted(grants, key=lambda wanted: wanted.key):
         _, role, obj = wanted.key
-        authors = sorted({actor.id, *authority.lineage(role, obj)}) if actor and authority else ()
-        by_lineage.setdefault(tuple(authors), []).append(wanted)
+        lineage = authority.lineage(actor.id, role, obj, wanted.expires) if actor and authority else trusted
+        by_lineage.setdefault(lineage, []).append(wanted)
     changed = done = 0
     for lineage, batch in by_lineage.items():
         for start in range(0, len(batch), CHUNK):
             chunk = batch[start : start + CHUNK]
-            changed += await _make_chunk(store, authority, dict(chunk), lineage)
+            changed += await _make_chunk(store, authority, dict(chunk), lineage.column())
             done += len(chunk)
             if progress:
                 progress(done)
@@ -123,9 +124,9 @@ async def _make_chunk(
 async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
     _, role, obj = key
     authority = None
+    await lock_objects(store, actor, [obj])
     if actor:
         (await store.roles()).require_known(role)
-        await store.lock_rows([obj])
         if obj != ROOT:
             # Two peers who revoke each other would otherwise deadlock.
             await store.take_turn(obj)
@@ -138,23 +139,6 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
         if (await store.moment()).on_old_snapshot:
             await store.rehearse(lambda: store.insert_grants({key: None}))
     return bool(found)
-
-
-async def remove_user(store: Store, user: str, cascade: bool) -> list[StoredGrant]:
-    # Their own authority goes first, which waits for whatever they are handing out right now.
-    removed = await store.lock_grants_of(USER_PREFIX + user)
-    await store.delete_grants([grant.id for grant in removed])
-    await store.delete_memberships(USER_PREFIX + user)
-    # Again until nothing is left: someone down the chain may have been granting while we waited.
-    while cascade:
-        descended = await store.lock_grants_descended_from(user)
-        fallen = [grant for grant in descended if grant.author == user]
-        fallen = fallen or await find_unbacked(store, descended, doubted=True)
-        if not fallen:
-            break
-        await store.delete_grants([grant.id for grant in fallen])
-        removed += fallen
-    return removed
 
 
 def _require_revocable(authority: Authority | None, grant: StoredGrant) -> None:

@@ -11,7 +11,7 @@ from ..engine.runtime import Runtime
 from ..errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from ..model import ROOT, role_name
 from ..postgres.store import GrantKey, Store
-from . import granting
+from . import granting, leavers
 from .delegation import has_administrator, lock_authority, require_fresh_reads
 from .granting import Wanted, aware
 from .holdings import membership_chains
@@ -122,7 +122,7 @@ class Management(Oversight):
 
         async def work(store: Store) -> list[Grant]:
             await require_fresh_reads(store)
-            return [grant.record() for grant in await granting.remove_user(store, leaver, cascade)]
+            return [grant.record() for grant in await leavers.remove_user(store, leaver, cascade)]
 
         return await self._administer(work, connection, _SWEEP_SECONDS if cascade else 0)
 
@@ -149,12 +149,13 @@ class Management(Oversight):
             await require_fresh_reads(store)
             if await self._lock_run_time_role(store, name) is None:
                 raise InvalidInput(unknown("role", name, (await store.roles()).actions))
-            granted = await store.grant_ids_of_role(name)
+            granted = await store.grants_of_role(name)
             if granted and not drop_grants:
                 raise Conflict(
                     f"Role {name!r} still has {len(granted)} grant(s). Revoke them, or pass drop_grants=True."
                 )
-            await store.delete_grants(granted)
+            await store.lock_rows(set(granted.values()))
+            await store.delete_grants(list(granted))
             await store.delete_role(name)
 
         await self._administer(work, connection, _SWEEP_SECONDS if drop_grants else 0)

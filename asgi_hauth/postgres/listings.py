@@ -4,7 +4,7 @@ import json
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Any
+from typing import Any, Self
 
 from ..core.objects import Key, typed_key
 from ..core.records import Change, Node
@@ -19,6 +19,26 @@ from .subtrees import Bind, Column, Subtrees, child_of, column_of
 
 _MOST_PREDICATES = 1000
 _row = column_of("o")
+
+
+class KeyAsText(str):
+    """An argument of `where`. A driver sends it as text, and it still equals the key that it spells."""
+
+    key: Key
+
+    def __new__(cls, key: Key) -> Self:
+        text = super().__new__(cls, key)
+        text.key = key
+        return text
+
+    def __eq__(self, other: object) -> bool:
+        return self.key == other
+
+    def __ne__(self, other: object) -> bool:
+        return self.key != other
+
+    def __hash__(self) -> int:
+        return hash(self.key)
 
 
 @dataclass
@@ -37,7 +57,7 @@ class Listings:
     def where(
         self, entity: str, tops: Iterable[str], alias: str | None, first_param: int
     ) -> tuple[str, list[Any]]:
-        subtrees = Subtrees(self._model, self._tables, tops, Arguments(first_param))
+        subtrees = Subtrees(self._model, self._tables, tops, Arguments(first_param).through_text)
         key = entity, alias, first_param, subtrees.shape
         if key not in self._predicates:
             if len(self._predicates) >= _MOST_PREDICATES:
@@ -45,7 +65,7 @@ class Listings:
             text = subtrees.predicate(entity, column_of(alias or self._tables[entity].name))
             self._predicates[key] = text, subtrees.bound_entities()
         text, bound = self._predicates[key]
-        return text, [subtrees.argument(name) for name in bound]
+        return text, [_spelled(subtrees.argument(name)) for name in bound]
 
     async def keys(self, entity: str, tops: Iterable[str], after: Key | None, limit: int) -> list[Key]:
         bind = Arguments()
@@ -110,7 +130,7 @@ class Listings:
             f"ORDER BY g.id LIMIT {bind(limit, 'integer')}",
             *bind.values,
         )
-        return [StoredGrant(*row) for row in rows]
+        return [StoredGrant.from_row(row) for row in rows]
 
     async def history(
         self,
@@ -122,7 +142,12 @@ class Listings:
         limit: int,
     ) -> list[Change]:
         bind = Arguments()
-        conditions = [f"h.{column} = {bind(value, 'text')}" for column, value in equal.items()]
+        conditions = [
+            self._sql["entry_is_about"].format(object=bind(value, "text"))
+            if column == "object"
+            else f"h.{column} = {bind(value, 'text')}"
+            for column, value in equal.items()
+        ]
         if not (subtrees := Subtrees(self._model, self._tables, tops, bind)).everything:
             inside = subtrees.contains("a.object")
             conditions.append(f"h.anchor IN (SELECT id FROM {self._sql.schema}.anchors a WHERE {inside})")
@@ -157,6 +182,10 @@ class Listings:
             f"ORDER BY {key} LIMIT {limit:d}",
             *bind.values,
         )
+
+
+def _spelled(argument: Key | list[Key]) -> object:
+    return list(map(KeyAsText, argument)) if isinstance(argument, list) else KeyAsText(argument)
 
 
 def _label(table: Table) -> str:

@@ -21,6 +21,17 @@ def quote_texts(texts: Iterable[str]) -> str:
     return f"ARRAY[{', '.join(map(quote_text, texts))}]::text[]"
 
 
+def as_text(value: object) -> object:
+    """A parameter, or a list of them, as text that PostgreSQL can cast back."""
+    if isinstance(value, list | tuple):
+        return [as_text(item) for item in value]
+    return None if value is None else str(value)
+
+
+def text_type(sql_type: str) -> str:
+    return "text[]" if sql_type.endswith("[]") else "text"
+
+
 class Arguments:
     """Collects a statement's values, and hands out their placeholders."""
 
@@ -31,3 +42,7 @@ class Arguments:
     def __call__(self, value: object, sql_type: str) -> str:
         self.values.append(value)
         return f"${self._first + len(self.values) - 1}::{sql_type}"
+
+    def through_text(self, value: object, sql_type: str) -> str:
+        """For a query that the application runs itself, with its own codecs for the other types."""
+        return f"{self(as_text(value), text_type(sql_type))}::{sql_type}"

@@ -3,14 +3,17 @@
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from ..core.facts import Parents, Roles
+from ..core.objects import entity_of
 from ..core.records import Grant
 from ..core.subjects import EVERYONE_TAG, USER_PREFIX, subject_of
 from ..model import ROOT, Model
 from .drivers.asyncpg import Connection
+from .lineage import Lineage
 from .lookup import Lookup
+from .past import Past
 from .statements import Statements
 
 Memberships: TypeAlias = dict[str, list[str]]  # member to the groups that it is directly in
@@ -51,7 +54,12 @@ class StoredGrant(NamedTuple):
     author: str | None
     created: datetime
     expired: bool
-    lineage: list[str]
+    lineage: Lineage
+
+    @classmethod
+    def from_row(cls, row: Iterable[Any]) -> Self:
+        *columns, lineage = row
+        return cls._make([*columns, Lineage.from_column(lineage)])
 
     @property
     def key(self) -> GrantKey:
@@ -62,6 +70,13 @@ class StoredGrant(NamedTuple):
         return Grant(
             self.id, subject, self.role, self.object, self.expires, self.author, self.created, self.expired
         )
+
+
+class Tenure(NamedTuple):
+    """A grant of today or of the past. The history keeps no lineage for one that was revoked."""
+
+    grant: StoredGrant
+    revoked: datetime | None
 
 
 @dataclass
@@ -89,7 +104,20 @@ class Store:
         return (await self._lookup.read(self._connection, objects)).parents
 
     async def lock_rows(self, objects: Iterable[str]) -> set[str]:
-        return await self._lookup.lock_rows(self._connection, objects)
+        """Those of the objects that exist. Nobody can delete or rekey them until we commit.
+
+        A delete locks a row, then those below it, then their grants. So every write starts here, with
+        each object whose grants it will lock, and goes from the top down.
+        """
+        by_entity: dict[str, list[str]] = {}
+        for obj in objects:
+            by_entity.setdefault(entity_of(obj), []).append(obj)
+        found = {ROOT}
+        # Grants can name entities that only another version's model has.
+        known = sorted(by_entity.keys() & self.model.entities.keys())
+        for entity in sorted(known, key=lambda entity: -len(self.model.at_or_below(entity))):
+            found |= await self._lookup.lock_rows(self._connection, by_entity[entity])
+        return found
 
     async def take_turn(self, obj: str) -> None:
         """Waits for, and then holds off, others who take their turn on this object."""
@@ -118,8 +146,9 @@ class Store:
     async def delete_role(self, name: str) -> None:
         await self._fetch("delete_role", self._actor, name)
 
-    async def grant_ids_of_role(self, name: str) -> list[int]:
-        return [row["id"] for row in await self._fetch("grants_of_role", name)]
+    async def grants_of_role(self, name: str) -> dict[int, str]:
+        """Each one's object, by its id."""
+        return {row["id"]: row["object"] for row in await self._fetch("grants_of_role", name)}
 
     async def insert_grants(
         self, wanted: Mapping[GrantKey, datetime | None], lineage: Sequence[str] = ()
@@ -137,10 +166,25 @@ class Store:
         return await self._grants("lock_grants", *zip(*keys, strict=True))
 
     async def lock_grants_of(self, subject: str) -> list[StoredGrant]:
-        return await self._grants("lock_grants_of_subject", subject)
+        return await self._lock_with_rows("grants_of_subject", subject)
 
     async def lock_grants_descended_from(self, user: str) -> list[StoredGrant]:
-        return await self._grants("lock_grants_descended_from", user)
+        return await self._lock_with_rows("grants_descended_from", user)
+
+    async def set_lineages(self, lineages: Mapping[int, Lineage]) -> None:
+        ids: dict[Lineage, list[int]] = {}
+        for grant_id, lineage in lineages.items():
+            ids.setdefault(lineage, []).append(grant_id)
+        for lineage, alike in ids.items():
+            await self._fetch("set_lineage", alike, lineage.column())
+
+    async def tenures(self, users: Iterable[str], objects: Iterable[str]) -> list[Tenure]:
+        """What the users made or could have held on the objects, oldest first. None counts as expired."""
+        rows = await self._fetch("tenures", list(users), list(objects))
+        return [Tenure(StoredGrant.from_row(grant), revoked) for *grant, revoked in rows]
+
+    async def past(self, users: Collection[str]) -> Past:
+        return await Past.read(self._connection, self._sql, self.model, users)
 
     async def delete_grant(self, key: GrantKey) -> StoredGrant | None:
         return next(iter(await self._grants("delete_grant", self._actor, *key)), None)
@@ -191,4 +235,12 @@ class Store:
         return await self._connection.fetch(self._sql[query], *args)
 
     async def _grants(self, query: str, *args: object) -> list[StoredGrant]:
-        return [StoredGrant(*row) for row in await self._fetch(query, *args)]
+        return [StoredGrant.from_row(row) for row in await self._fetch(query, *args)]
+
+    async def _lock_with_rows(self, query: str, *args: object) -> list[StoredGrant]:
+        objects = {grant.object for grant in await self._grants(query, *args)}
+        await self.lock_rows(objects)
+        rows = await self._connection.fetch(f"{self._sql[query]} FOR UPDATE", *args)
+        grants = [StoredGrant.from_row(row) for row in rows]
+        await self.lock_rows({grant.object for grant in grants} - objects)  # granted or rekeyed meanwhile
+        return grants

@@ -5,12 +5,13 @@ from __future__ import annotations
 import asyncio
 import contextlib
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import asyncpg
 
 from ...errors import ConfigurationError, HAuthError, NotInstalled, Unavailable, shown
 from ..statements import named_queries
+from .codecs import StandardCodecs
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
@@ -31,7 +32,11 @@ TIMED_OUT = "The database did not answer in time. Try again, or raise timeout=."
 CLOSED = "The authorizer was closed while this call was running. Call again."
 
 # Below the usual deadlock_timeout, so that in a deadlock we back off before the application is chosen.
-_BEGIN_WRITE = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '400ms'"
+_SHORT_WAITS = "SET LOCAL lock_timeout = '400ms'"
+_BEGIN_WRITE = f"BEGIN ISOLATION LEVEL READ COMMITTED; {_SHORT_WAITS}"
+_JOIN = "SAVEPOINT hauth; SELECT set_config('hauth.lock_timeout', current_setting('lock_timeout'), true)"
+_LEAVE = "SELECT set_config('lock_timeout', current_setting('hauth.lock_timeout'), true); RELEASE hauth"
+_GIVE_WAY_SECONDS = 0.02  # for whoever waited for our locks to take them
 
 FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
 _MISSING = (
@@ -122,10 +127,10 @@ class Database:
         try:
             async with asyncio.timeout(timeout or self.timeout):
                 if on is not None:
-                    return await work(on)
+                    return await work(_with_standard_codecs(on))
                 pool, connection = await self.acquire()
                 try:
-                    result = await work(connection)
+                    result = await work(connection if self.owns_pool else _with_standard_codecs(connection))
                 except BaseException:
                     self.abandon(pool, connection)
                     raise
@@ -148,19 +153,17 @@ class Database:
         """Does all of the work or none, inside the caller's transaction if there is one."""
 
         async def joined(connection: Connection) -> T:
-            await connection.execute("SAVEPOINT hauth")
-            try:
-                result = await work(connection)
-            except BaseException:
-                await _undo(connection, "ROLLBACK TO SAVEPOINT hauth; RELEASE SAVEPOINT hauth")
-                raise
-            await connection.execute("RELEASE SAVEPOINT hauth")
-            return result
+            with contextlib.suppress(asyncpg.LockNotAvailableError):
+                return await _savepoint(connection, work, f"{_JOIN}; {_SHORT_WAITS}")
+            # Only once: a deadlock over the caller's own locks has to be found, and reported to them.
+            await asyncio.sleep(_GIVE_WAY_SECONDS)
+            return await _savepoint(connection, work, _JOIN)
 
         async def alone(connection: Connection) -> T:
             while True:  # until the deadline
                 with contextlib.suppress(asyncpg.DeadlockDetectedError, asyncpg.LockNotAvailableError):
                     return await _transaction(connection, work, _BEGIN_WRITE, pooled=on is None)
+                await asyncio.sleep(_GIVE_WAY_SECONDS)
 
         return await self.run(joined if on is not None and on.is_in_transaction() else alone, on, timeout)
 
@@ -262,6 +265,10 @@ def is_open(connection: Connection) -> bool:
         return False
 
 
+def _with_standard_codecs(connection: Connection) -> Connection:
+    return cast("Connection", StandardCodecs(connection))
+
+
 async def _open_pool(dsn: str) -> Pool:
     probe = await connect(dsn)
     try:
@@ -292,6 +299,17 @@ async def _transaction(connection: Connection, work: Work[T], begin: str, pooled
             await _undo(connection, "ROLLBACK")
         raise
     await connection.execute("COMMIT")
+    return result
+
+
+async def _savepoint(connection: Connection, work: Work[T], begin: str) -> T:
+    await connection.execute(begin)
+    try:
+        result = await work(connection)
+    except BaseException:
+        await _undo(connection, "ROLLBACK TO hauth; RELEASE hauth")
+        raise
+    await connection.execute(_LEAVE)
     return result
 
 

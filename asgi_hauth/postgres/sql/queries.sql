@@ -5,7 +5,8 @@ SELECT name, fixed, actions FROM @schema@.roles
 SELECT name, fixed, actions FROM @schema@.roles WHERE name = ANY ($1::text[]) ORDER BY name FOR SHARE
 
 -- name: lock_role
-SELECT fixed, actions FROM @schema@.roles WHERE name = $1 FOR UPDATE
+-- Not FOR UPDATE, which would hold up the foreign key of a grant that follows a changed key.
+SELECT fixed, actions FROM @schema@.roles WHERE name = $1 FOR NO KEY UPDATE
 
 -- name: insert_role
 WITH made AS (
@@ -26,7 +27,7 @@ INSERT INTO @schema@.history (actor, kind, role, before)
 SELECT $1, 'delete_role', name, jsonb_build_object('actions', actions) FROM gone
 
 -- name: grants_of_role
-SELECT id FROM @schema@.grants WHERE role = $1
+SELECT id, object FROM @schema@.grants WHERE role = $1
 
 -- name: moment
 SELECT clock_timestamp(), @schema@.on_old_snapshot()
@@ -109,11 +110,14 @@ WHERE subject = ANY ($1::text[]) AND object = ANY ($2::text[]) ORDER BY id
 SELECT @grant_columns@ FROM @schema@.grants g
 WHERE subject = ANY ($1::text[]) AND object = ANY ($2::text[]) ORDER BY id FOR SHARE
 
--- name: lock_grants_of_subject
-SELECT @grant_columns@ FROM @schema@.grants g WHERE subject = $1 ORDER BY id FOR UPDATE
+-- name: grants_of_subject
+SELECT @grant_columns@ FROM @schema@.grants g WHERE subject = $1 ORDER BY id
 
--- name: lock_grants_descended_from
-SELECT @grant_columns@ FROM @schema@.grants g WHERE $1 = ANY (lineage) ORDER BY id FOR UPDATE
+-- name: grants_descended_from
+SELECT @grant_columns@ FROM @schema@.grants g WHERE $1 = ANY (lineage) ORDER BY id
+
+-- name: set_lineage
+UPDATE @schema@.grants SET lineage = $2 WHERE id = ANY ($1::bigint[]) AND lineage <> $2
 
 -- name: memberships_above
 WITH RECURSIVE above (subject) AS (

@@ -1,0 +1,93 @@
+"""Which grants really came down from one user, where their stored lineage may name too many."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+
+from ..core.facts import Parents, path_of
+from ..core.subjects import GROUP_PREFIX, tags_of
+from ..model import GRANT, Model
+from ..postgres.past import Past
+from ..postgres.store import Store, StoredGrant, Tenure
+from .delegation import Authority, author_of
+from .holdings import FOR_GOOD, membership_chains, on_paths
+
+_ANY_GROUP = GROUP_PREFIX
+
+
+async def handed_on_from(store: Store, user: str, grants: Iterable[StoredGrant]) -> list[StoredGrant]:
+    """Those of the grants for which their author relied on what came from the user."""
+    named = [grant for grant in grants if user in grant.lineage.authors]
+    wide = [grant for grant in named if grant.lineage.wide]
+    if not wide:
+        return named
+    authors = {author for grant in wide for author in grant.lineage.authors}
+    objects = {grant.object for grant in wide}
+    parents = await store.parents(objects)
+    tenures = await store.tenures(authors, on_paths(parents, objects))
+    replay = Replay(store.model, user, parents, await store.past(authors))
+    for tenure in tenures:
+        replay.add(tenure)
+    return [grant for grant in named if grant.id in replay.handed_on or not grant.lineage.wide]
+
+
+@dataclass
+class Replay:
+    """Goes through grants in the order of their making, and asks what each one's author held then."""
+
+    _model: Model
+    _user: str
+    _parents: Parents
+    _past: Past
+    handed_on: set[int] = field(default_factory=set)
+    _earlier: dict[tuple[str, str], list[Tenure]] = field(default_factory=dict)  # by subject and object
+
+    def add(self, tenure: Tenure) -> None:
+        grant = tenure.grant
+        if self._was_handed_on(tenure):
+            self.handed_on.add(grant.id)
+        self._earlier.setdefault((grant.subject, grant.object), []).append(tenure)
+        if grant.subject.startswith(GROUP_PREFIX):
+            self._earlier.setdefault((_ANY_GROUP, grant.object), []).append(tenure)
+
+    def _was_handed_on(self, tenure: Tenure) -> bool:
+        grant, stands = tenure.grant, tenure.revoked is None
+        if grant.author in (None, self._user):
+            return grant.author == self._user
+        named = self._user in grant.lineage.authors
+        if stands and not (named and grant.lineage.wide):
+            return named
+
+        subjects = membership_chains(tags_of(author_of(grant)), self._past.memberships_at(grant.created))
+        authority = self._authority_for(grant, subjects)
+        if authority.could_make(grant):
+            return self._any_handed_on(authority.sources(grant.role, grant.object, grant.expires))
+
+        # A token must have vouched for a group, and nothing tells which.
+        authority = self._authority_for(grant, [*subjects, _ANY_GROUP])
+        offers = authority.offers(grant.role, grant.object, until=grant.created)
+        from_user = [actions for held, actions in offers.items() if held.id in self.handed_on]
+        if not from_user:
+            # The history was pruned, or the object has moved, so the lineage is all there is to go by.
+            return stands or not authority.could_make(grant)
+        if authority.could_make(grant):
+            return self._any_handed_on(authority.sources(grant.role, grant.object, grant.expires))
+        return any(GRANT in actions for actions in from_user)
+
+    def _any_handed_on(self, grants: Iterable[StoredGrant]) -> bool:
+        return any(grant.id in self.handed_on for grant in grants)
+
+    def _authority_for(self, grant: StoredGrant, subjects: Collection[str]) -> Authority:
+        held = [
+            earlier
+            for obj in path_of(self._parents, grant.object)
+            for subject in subjects
+            for earlier, revoked in self._earlier.get((subject, obj), ())
+            if grant.created < min(revoked or FOR_GOOD, earlier.expires or FOR_GOOD)
+            and (subject != _ANY_GROUP or _lineage_admits(grant, earlier))
+        ]
+        return Authority(self._model, self._past.roles_at(grant.created), held, self._parents)
+
+
+def _lineage_admits(grant: StoredGrant, source: StoredGrant) -> bool:
+    """Had the grant's author held the source, its author would be named. A revoked grant names nobody."""
+    return source.author is None or not grant.lineage.authors or source.author in grant.lineage.authors
