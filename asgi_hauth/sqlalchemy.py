@@ -2,20 +2,20 @@
 
 from typing import Any, ClassVar
 
-from sqlalchemy import BigInteger, Boolean, ColumnElement, FromClause, Table, Text, Uuid, inspect, literal
+from sqlalchemy import Boolean, ColumnElement, FromClause, Join, Table, Text, inspect, literal
 from sqlalchemy.dialects.postgresql import ARRAY
 from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
-from sqlalchemy.sql.visitors import InternalTraversal
+from sqlalchemy.sql.visitors import InternalTraversal, iterate
 
 from .authorizer import Authorizer, row_filter
 from .core.subjects import User
 from .errors import InvalidInput, shown
 from .model import Entity
+from .postgres.quoting import as_text
 
 __all__ = ["where"]
 
-_TYPES: dict[str, Any] = {"bigint": BigInteger(), "uuid": Uuid(), "text": Text()}
 _GAP = "\x00"  # no name can hold it
 
 
@@ -26,7 +26,9 @@ async def where(
 
     `rows` is the entity's mapped class or Table, or an alias of either, as it appears in the query.
     """
-    columns = _columns(rows, authorizer.model.entity(entity))
+    declared = authorizer.model.entity(entity)
+    for name in (declared.key, *declared.parent.values()):
+        _column(rows, declared, name)  # so that a wrong argument fails for every user alike
     parts: list[ColumnElement[Any]] = []
 
     def gap(part: ColumnElement[Any]) -> str:
@@ -34,30 +36,35 @@ async def where(
         return f"{_GAP}{len(parts) - 1}{_GAP}"
 
     def column(name: str) -> str:
-        return gap(columns[name])
+        return gap(_column(rows, declared, name))
 
     def bind(value: object, sql_type: str) -> str:
-        item = _TYPES[sql_type.removesuffix("[]")]
-        return gap(literal(value, ARRAY(item) if sql_type.endswith("[]") else item))
+        # As text, since the engine's connections may have codecs of their own for the other types.
+        text = literal(as_text(value), ARRAY(Text()) if sql_type.endswith("[]") else Text())
+        return f"CAST({gap(text)} AS {sql_type})"
 
     return _Predicate(await row_filter(authorizer, user, action, entity, column, bind), parts)
 
 
-def _columns(rows: Any, entity: Entity) -> dict[str, ColumnElement[Any]]:
-    """The key and parent columns, by where they come from: in a join, another table has an `id` too."""
-    source = getattr(inspect(rows, raiseerr=False), "selectable", None)
+def _column(rows: Any, entity: Entity, name: str) -> ColumnElement[Any]:
+    """Found by where it comes from: in a join, another table has an `id` too."""
+    inspected = inspect(rows, raiseerr=False)
+    source = getattr(inspected, "selectable", None)
     if not isinstance(source, FromClause):
         raise InvalidInput(f"Pass the mapped class, Table or alias of {entity.name!r}, not {shown(rows)}.")
-    columns: dict[str, ColumnElement[Any]] = {}
-    for name in (entity.key, *entity.parent.values()):
-        found = [c for c in source.columns if all(_is_column(base, entity, name) for base in c.base_columns)]
-        if len(found) != 1:
-            raise InvalidInput(
-                f"{shown(rows)} must have column {name!r} from table {entity.table!r} exactly once, "
-                f"and has it {len(found)} times. Pass that table's own class or alias."
-            )
-        columns[name] = found[0]
-    return columns
+    found = [c for c in source.columns if all(_is_column(base, entity, name) for base in c.base_columns)]
+    if len(found) != 1:
+        raise InvalidInput(
+            f"{shown(rows)} must have column {name!r} from table {entity.table!r} exactly once, "
+            f"and has it {len(found)} times. Pass that table's own class or alias."
+        )
+    column: ColumnElement[Any] = found[0]
+    # A loader moves only mapped attributes to its own aliases.
+    for attribute in inspected.mapper.column_attrs if hasattr(inspected, "mapper") else ():
+        if not column.base_columns.isdisjoint(attribute.columns):
+            mapped: ColumnElement[Any] = getattr(inspected.entity, attribute.key).expression
+            return mapped
+    return column
 
 
 def _is_column(column: ColumnElement[Any], entity: Entity, name: str) -> bool:
@@ -89,9 +96,28 @@ class _Predicate(ColumnElement[bool]):
 
 @compiles(_Predicate)
 def _compile(predicate: _Predicate, compiler: SQLCompiler, **options: Any) -> str:
+    for column in predicate.parts:
+        # SQLAlchemy's mark on a column of a relationship's criteria that it will not move to an alias.
+        if "should_not_adapt" in column._annotations and _misses_its_join(predicate, column, compiler):
+            raise InvalidInput(
+                "SQLAlchemy cannot move this clause to the alias that it joins, so the joined rows would "
+                "not be filtered. Give where() the mapped class that the relationship leads to, rather "
+                "than its Table or its base class, or use selectinload()."
+            )
     return "".join(
         compiler.process(predicate.parts[int(piece)], **options)
         if index % 2
         else compiler.post_process_text(piece)  # type: ignore[no-untyped-call]
         for index, piece in enumerate(predicate.text.split(_GAP))
     )
+
+
+def _misses_its_join(predicate: _Predicate, column: ColumnElement[Any], compiler: SQLCompiler) -> bool:
+    """Whether it is the condition for joining the column's table, yet names another copy of that table."""
+    sources = (source for level in compiler.stack for source in level["asfrom_froms"])
+    for join in sources:
+        if isinstance(join, Join) and any(element is predicate for element in iterate(join.onclause)):
+            joined = {base for theirs in join.right.columns for base in theirs.base_columns}
+            if joined & column.base_columns:
+                return set(join.right._from_objects).isdisjoint(column._from_objects)
+    return False
