@@ -1,5 +1,7 @@
 """The ASGI middleware, and the two calls that a handler behind it can make."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
 
@@ -11,15 +13,17 @@ from .core.objects import Object
 from .core.subjects import User
 from .errors import ConfigurationError, Denied, Unavailable, shown
 from .http.enforcer import Enforcer, lacking
+from .http.guards.advice import catch_all_warnings, faults_in
 from .http.guards.endpoints import RouteMatch
-from .http.guards.policy import Coverage, Policy
+from .http.guards.policy import Policy
 from .http.guards.rules import Rules, parse_rules
 from .http.identity import Identify
 from .http.lifespan import Lifespan
-from .http.placement import locate
+from .http.placement import locate, watch_entry
 from .http.refusals import OnDenied, Responder, logger, refusal_in, unreadable
-from .http.request import STATE_KEY, RequestState, scope_of, state_in
-from .http.routing.adapter import MiddlewareBase
+from .http.request import RequestState, scope_of, state_in
+from .http.routing.adapter import MiddlewareBase, Placement, Survey, building_twin
+from .http.routing.entrance import STATE_KEY, Entrance
 from .http.routing.opaque import OpaqueAdapter
 from .http.routing.registry import adapters_in_use
 from .http.streams import StreamWatcher
@@ -59,8 +63,12 @@ class HAuthMiddleware(MiddlewareBase):
         self._challenge = challenge
         self._on_denied = on_denied
         self._enforcer: Enforcer | None = None
+        self._scope_of_app: Scope = {}
+        self._entrance = Entrance(self._in_front_of)
+        if not building_twin.get():
+            watch_entry(app, self._entrance)
         for adapter in adapters_in_use():
-            adapter.join_lifespan(app, lambda: self._start({}), lambda: authorizer.close())
+            adapter.join_lifespan(app, lambda: self._start({}), self._stop)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http" and scope["type"] != "websocket":
@@ -68,9 +76,12 @@ class HAuthMiddleware(MiddlewareBase):
             return
         enforcer = self._enforcer or self._prepare(scope)
         state = RequestState(enforcer, scope, receive, send, [])
-        # A scope that comes round again is a new request, and gets a new decision.
-        if STATE_KEY in scope and scope[STATE_KEY].enforcer is not enforcer:
-            state.outer = scope[STATE_KEY]
+        if STATE_KEY in scope:
+            if scope[STATE_KEY].enforcer is not enforcer:
+                state.outer = scope[STATE_KEY]
+            else:
+                # A scope that comes round again is a new request. The first keeps its own user.
+                scope = state.scope = dict(scope)
         scope[STATE_KEY] = state
         try:
             # Match. A checkpoint inside the app confirms the match just before the handler runs.
@@ -109,11 +120,6 @@ class HAuthMiddleware(MiddlewareBase):
             # place, that cycle would hand every request to the garbage collector.
             state.scope, state.receive, state.server_send = _FINISHED
 
-    def coverage(self) -> list[Coverage]:
-        """How each route is guarded, for `hauth routes`."""
-        placement = self._placement if self._enforcer else locate(self.app, {})
-        return self._policy.coverage(placement.adapter.endpoints())
-
     def _without_handler(
         self, state: RequestState, match: RouteMatch | None
     ) -> tuple[ASGIApp, RouteMatch | None]:
@@ -134,15 +140,22 @@ class HAuthMiddleware(MiddlewareBase):
     async def _other_protocol(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "lifespan":
             raise ConfigurationError(f"HAuthMiddleware cannot guard a {shown(scope['type'])} connection.")
-        await Lifespan(lambda: self._start(scope), self._authorizer.close, receive, send).run(self.app, scope)
+        # The app's own start-up may call its routers, before ours has read them.
+        self._scope_of_app = {"app": scope.get("app")}
+        watch_entry(self.app, self._entrance)
+        await Lifespan(lambda: self._start(scope), self._stop, receive, send).run(self.app, scope)
 
     async def _start(self, scope: Scope) -> None:
         policy = (self._enforcer or self._prepare(scope)).policy
-        coverages = self.coverage()
-        policy.verify(coverages)
+        coverages = self._survey().coverages
+        if faults := faults_in(coverages):
+            raise ConfigurationError("\n".join(["These routes are not safely guarded:", *faults]))
+        for warning in catch_all_warnings(coverages):
+            logger.warning("%s", warning)
         for rule in policy.idle_rules(coverages):
             if not rule.is_public:
                 logger.warning("The rule %r is the first match for no route. Is it misspelt?", rule.key)
+        self._entrance.is_serving = True
         try:
             await self._authorizer.connect()
         except Unavailable as error:
@@ -150,16 +163,39 @@ class HAuthMiddleware(MiddlewareBase):
                 "Starting without the database; guarded routes answer 503 until it is back. %s", error
             )
 
+    async def _stop(self) -> None:
+        self._entrance.is_serving = False
+        await self._authorizer.close()
+
+    def _survey(self) -> Survey:
+        placement = self._placement if self._enforcer else locate(self.app, {})
+        return Survey(self._policy.coverage(placement.adapter.endpoints()))
+
+    def _in_front_of(self, hook: ASGIApp, place: object) -> ASGIApp:
+        """This middleware, moved to a hook inside its app, for a request that got there without it."""
+        enforcer = self._enforcer or self._prepare(self._scope_of_app)
+        for adapter in enforcer.adapter.entered_at(place):
+            moved = copy.copy(self)
+            moved.app, moved._placement = hook, Placement(adapter)
+            if adapter is not enforcer.adapter:
+                moved._enforcer = replace(enforcer, adapter=adapter)
+            # Only at the app's door is there still middleware ahead, which may serve paths of its own.
+            moved._unrouted = self._unrouted if adapter is enforcer.adapter else None
+            hook = moved
+        return hook
+
     def _prepare(self, scope: Scope) -> Enforcer:
         self._validate()
         policy = self._policy
         self._placement = locate(self.app, scope)
         adapter = self._placement.adapter
-        adapter.attach(policy, self.app)
+        adapter.attach(policy, self.app, self._entrance)
         for each in adapters_in_use():
             each.hear_errors()
         responder = Responder(self._challenge, self._on_denied)
-        self._enforcer = Enforcer(self._authorizer, self._identify, responder, policy, adapter)
+        self._enforcer = Enforcer(
+            self._authorizer, self._identify, responder, policy, adapter, self._entrance
+        )
         return self._enforcer
 
     @cached_property
@@ -171,7 +207,7 @@ class HAuthMiddleware(MiddlewareBase):
         """Middleware can serve paths that no route has. A rule that fits no route must be meant for those."""
         policy = self._policy
         if self._placement.bypass is None and policy.rules:
-            policy = Policy(policy.model, policy.idle_rules(self.coverage()))
+            policy = Policy(policy.model, policy.idle_rules(self._survey().coverages))
         if self._placement.bypass is None and all(rule.is_public for rule in policy.rules):
             return None
         return OpaqueAdapter(None), policy
@@ -195,7 +231,10 @@ async def user_of(connection: object) -> User | None:
 
 
 async def authorize(request: object, action: str, obj: Object) -> None:
-    """Returns if the request's user holds the action on the object; otherwise ends the request with 403."""
+    """Returns if the request's user holds the action on the object; otherwise ends the request with 403.
+
+    The error's text gives no reason, since some frameworks show it to the client. The log has the reason.
+    """
     scope = scope_of(request)
     state = state_in(scope)
     try:
@@ -203,11 +242,14 @@ async def authorize(request: object, action: str, obj: Object) -> None:
         if not await state.enforcer.authorizer.check(user, action, obj):
             raise lacking(action, obj)
     except (Denied, Unavailable) as refusal:
-        state.escaped = refusal
-        raise
-    has_answered = state.started or state.accepted
-    if state.watched and state.requirements and not has_answered:
-        state.requirements.checks.append((action, obj))
+        error = state.let_escape(refusal)
+    else:
+        has_answered = state.started or state.accepted
+        if state.watched and state.requirements and not has_answered:
+            state.requirements.checks.append((action, obj))
+        return
+    # Outside the `except`, so that a printed traceback does not lead back to the reason.
+    raise error
 
 
 def _is_preflight(scope: Scope) -> bool:

@@ -15,6 +15,7 @@ from .guards.route_guard import Check, Requirements
 from .identity import Identify
 from .refusals import Responder
 from .routing.adapter import Adapter
+from .routing.entrance import Entrance
 
 _Answer = TypeVar("_Answer")
 
@@ -28,6 +29,7 @@ class Enforcer:
     responder: Responder
     policy: Policy
     adapter: Adapter
+    entrance: Entrance
 
     async def check(self, user: User, requirements: Requirements | Check) -> Requirements | None:
         """Raises unless the user meets them. Returns those that a stream may have to meet again."""

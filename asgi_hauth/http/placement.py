@@ -5,6 +5,7 @@ from starlette.types import ASGIApp, Scope
 from ..annotations import annotations_on
 from ..errors import ConfigurationError
 from .routing.adapter import Placement
+from .routing.entrance import Entrance
 from .routing.layers import name_of
 from .routing.opaque import OpaqueAdapter, unseen_annotation
 from .routing.registry import adapter_for, adapters_in_use
@@ -26,3 +27,10 @@ def locate(inner: ASGIApp, scope: Scope) -> Placement:
             )
     bypass = None if stack.is_plain else stack.entry
     return Placement(adapter_for(stack.framework)(stack.core), stack.cors, bypass)
+
+
+def watch_entry(inner: ASGIApp, entrance: Entrance) -> None:
+    """From now on, a request that is sent straight to the app behind `inner` goes through the entrance."""
+    stack = unwrap(inner)
+    if stack.framework:
+        adapter_for(stack.framework).watch_entry(stack.core, entrance)

@@ -24,6 +24,7 @@ Pairs: TypeAlias = Iterable[tuple[bytes, bytes]]
 
 _POLICY_VIOLATION: Final = 1008
 _TRY_AGAIN_LATER: Final = 1013
+_CONCEALED: Final = "_hauth_refusal"
 
 
 class NoUser(Denied):
@@ -45,7 +46,18 @@ def refusal_in(error: BaseException | None) -> Refusal | None:
     if isinstance(error, BaseExceptionGroup):
         found = [refusal_in(member) for member in error.exceptions]
         return found[0] if all(found) else None
-    return error if isinstance(error, Denied | Unavailable) else None
+    return getattr(error, _CONCEALED, error) if isinstance(error, Denied | Unavailable) else None
+
+
+def concealed(refusal: Refusal) -> Refusal:
+    """What to raise into the app's code, which may print it for the client. `refusal_in` undoes this."""
+    is_the_apps_own = not type(refusal).__module__.startswith("asgi_hauth.")
+    if is_the_apps_own:
+        return refusal
+    phrase = HTTPStatus(status_of(refusal)).phrase
+    bland = Unavailable(phrase) if isinstance(refusal, Unavailable) else Denied(phrase)
+    setattr(bland, _CONCEALED, refusal)
+    return bland
 
 
 def unreadable(error: Exception) -> Exception:

@@ -7,6 +7,7 @@ from ..errors import ConfigurationError
 from .guards.policy import Coverage
 from .guards.route_guard import RULE_PARAM
 from .guards.templates import Template
+from .routing.adapter import survey_of
 from .routing.layers import name_of
 from .routing.wrappers import own_middleware
 
@@ -36,7 +37,7 @@ def route_report(app: object) -> list[RouteRecord]:
             f"Found no HAuthMiddleware around or inside this {name_of(app)}. "
             "Name the object that the server runs, after the middleware is added."
         )
-    return [_record(coverage) for coverage in middleware.coverage()]
+    return [_record(coverage) for coverage in survey_of(middleware).coverages]
 
 
 def _record(coverage: Coverage) -> RouteRecord:

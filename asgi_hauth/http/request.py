@@ -20,12 +20,12 @@ from .guards.endpoints import RouteMatch
 from .guards.policy import Misconfigured
 from .guards.route_guard import Requirements
 from .identity import as_user
-from .refusals import NoUser, Pairs, Refusal, Rejected, close_message, log_refusal, refusal_in
+from .refusals import NoUser, Pairs, Refusal, Rejected, close_message, concealed, log_refusal, refusal_in
 from .routing.adapter import Hops
-
-STATE_KEY: Final = "asgi_hauth.request"
+from .routing.entrance import STATE_KEY
 
 _UNKNOWN: Final[Any] = object()
+_LOGGED: Final = "_hauth_logged"
 # How frameworks close a WebSocket whose handler raised.
 _CRASH_CODES: Final = (1011, 4500)
 _CORS_HEADERS: Final = (b"access-control-", b"vary")
@@ -51,6 +51,8 @@ class RequestState:
     requirements: Requirements | None = None
     # A preflight, passed on for CORS to answer. It is decided only if it gets to its router.
     undecided: bool = False
+    # Whether it has passed the door, in a framework that has one.
+    entered: bool = False
     watched: bool = False
     started: bool = False
     accepted: bool = False
@@ -162,8 +164,17 @@ class RequestState:
             await self.enforcer.responder.send(refusal, scope, receive, send, cors)
 
     def log(self, refusal: Refusal) -> None:
+        if refusal is self.escaped and hasattr(refusal, _LOGGED):
+            return
         user = self._user
         log_refusal(refusal, self.scope, None if user is None or user is _UNKNOWN else user_id(user))
+
+    def let_escape(self, refusal: Refusal) -> Refusal:
+        """The error to raise into a handler. The reason is logged now, since the app may swallow that."""
+        self.log(refusal)
+        setattr(refusal, _LOGGED, True)
+        self.escaped = refusal
+        return concealed(refusal)
 
     async def _await_user(self, lock: asyncio.Lock) -> None:
         if _identifying.get() is self and lock.locked():

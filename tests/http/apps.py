@@ -201,7 +201,16 @@ def django_with(patterns, middleware=(), **overrides):
     from django.core.handlers.asgi import ASGIHandler
 
     if not settings.configured:
-        settings.configure(ALLOWED_HOSTS=["*"], SECRET_KEY="test", LOGGING_CONFIG=None, LANGUAGE_CODE="en")
+        settings.configure(
+            ALLOWED_HOSTS=["*"],
+            SECRET_KEY="test",
+            LOGGING_CONFIG=None,
+            LANGUAGE_CODE="en",
+            INSTALLED_APPS=["rest_framework"],
+            TEMPLATES=[{"BACKEND": "django.template.backends.django.DjangoTemplates", "APP_DIRS": True}],
+            STATIC_URL="/static/",
+            REST_FRAMEWORK={"DEFAULT_AUTHENTICATION_CLASSES": [], "UNAUTHENTICATED_USER": None},
+        )
         django.setup()
     settings.ROOT_URLCONF = urlconf(patterns() if callable(patterns) else patterns)
     settings.MIDDLEWARE = list(middleware)

@@ -21,6 +21,7 @@ from asgi_hauth import (
     Denied,
     HAuthMiddleware,
     Principal,
+    Unavailable,
     authenticated,
     authorize,
     public,
@@ -187,6 +188,27 @@ async def test_the_apps_own_handling_of_a_refusal_stands(authz):
     assert (await request.next())["status"] == 500
     with pytest.raises(KeyError):
         await request.finish()
+
+
+async def test_the_reason_for_a_refusal_is_for_the_log_and_on_denied_alone(authz, unreachable, caplog):
+    @authenticated
+    async def handler(request):
+        try:
+            await authorize(request, "view", "warehouse:3")
+        except (Denied, Unavailable) as error:
+            if not request.query_params:
+                raise
+            return PlainTextResponse(f"{error!r} {error.__cause__} {error.__context__}")
+
+    caplog.set_level("INFO", "asgi_hauth.http")
+    app = guarded(serving(handler), authz, on_denied=lambda _, error: PlainTextResponse(str(error), 403))
+    reason = "no grant gives 'view' on 'warehouse:3'"
+    assert (await call(app, "/", "keeper", query_string=b"print=1")).text == "Denied('Forbidden') None None"
+    assert (await call(app, "/", "keeper")).text == reason
+    assert caplog.text.count(reason) == 2
+    reply = await call(guarded(serving(handler), unreachable), "/", "keeper", query_string=b"print=1")
+    assert reply.text == "Unavailable('Service Unavailable') None None"
+    assert "Could not decide" in caplog.text
 
 
 async def test_a_refusal_after_accept_closes_the_socket(authz):

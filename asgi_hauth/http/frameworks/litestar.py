@@ -22,7 +22,8 @@ from ...errors import ConfigurationError
 from ..guards.endpoints import ANYTHING, WEBSOCKET, Converter, Endpoint, Layer, RouteMatch
 from ..guards.spellings import below_root
 from ..request import states_in
-from ..routing.adapter import Adapter, Hops, LifespanStep, MiddlewareBase, Placement
+from ..routing.adapter import Adapter, Hops, LifespanStep, MiddlewareBase, Placement, twin_of
+from ..routing.entrance import Entrance, install_door
 from ..routing.hidden import add_dependencies, hidden_behind
 from ..routing.layers import handler_layers, method_layers, name_of, without_public
 from ..routing.opaque import unseen_annotation
@@ -59,13 +60,15 @@ class LitestarAdapter(Adapter):
         return self._match(handler, template, params, {**scope, "path": path})
 
     @staticmethod
+    def watch_entry(app: Litestar, entrance: Entrance) -> None:
+        install_door(app, "asgi_handler", entrance)
+
+    @staticmethod
     def added_middleware(app: Litestar) -> MiddlewareBase | None:
         for definition in app.middleware:
             cls = getattr(definition, "middleware", None) or getattr(definition, "func", None)
             if isinstance(cls, type) and issubclass(cls, MiddlewareBase):
-                build: Any = definition
-                twin: MiddlewareBase = build(app=app)
-                return twin
+                return twin_of(cast(Any, definition), app=app)
         return None
 
     @staticmethod

@@ -14,10 +14,11 @@ from ...annotations import annotations_on
 from ...errors import Denied, Unavailable
 from ..guards.endpoints import WEBSOCKET, Endpoint, RouteMatch
 from ..guards.policy import Policy
-from ..guards.templates import param_text
+from ..guards.templates import is_narrow_tail, param_text
 from ..refusals import refusal_in, status_of
-from ..request import STATE_KEY, states_in
+from ..request import states_in
 from ..routing.adapter import Adapter, Hops, MiddlewareBase
+from ..routing.entrance import STATE_KEY, Entrance, install_door
 from ..routing.hidden import hidden_behind
 from ..routing.layers import class_layers, handler_layers, method_layer, name_of, own_layer, without_public
 from ..routing.views import ClassView
@@ -58,7 +59,7 @@ class QuartAdapter(Adapter):
         endpoint = target.endpoint_for(connection.method) if isinstance(target, ClassView) else target
         return RouteMatch(endpoint, values) if endpoint else None
 
-    def attach(self, policy: Policy, inner: ASGIApp) -> None:
+    def attach(self, policy: Policy, inner: ASGIApp, entrance: Entrance) -> None:
         app = self.app
         for hooks in (app.before_request_funcs[None], app.before_websocket_funcs[None]):
             if _checkpoint not in hooks:
@@ -67,6 +68,11 @@ class QuartAdapter(Adapter):
         for error in (Denied, Unavailable):
             if not any(base in handlers for base in error.__mro__[: error.__mro__.index(Exception)]):
                 handlers[error] = _refuse
+
+    @staticmethod
+    def watch_entry(app: Quart, entrance: Entrance) -> None:
+        # `app.asgi_app = HAuthMiddleware(app.asgi_app)` then replaces the door, and needs none.
+        install_door(app, "asgi_app", entrance)
 
     @staticmethod
     def added_middleware(app: Quart) -> MiddlewareBase | None:
@@ -103,6 +109,9 @@ class QuartAdapter(Adapter):
             params=(*names, *(name for name in rule.defaults or () if name not in names)),
             layers=tuple(annotations_on(holder) for holder in (*blueprints, self.app)),
             host=_PARAM.sub(param, host),
+            shares_its_tail=any(
+                not each.part_isolating and is_narrow_tail(each.regex) for each in rule._converters.values()
+            ),
         )
         cls = getattr(view, "view_class", None)
         if cls is None:
@@ -141,7 +150,7 @@ async def _checkpoint() -> None:
 async def _refuse(error: Denied | Unavailable) -> tuple[str, int]:
     """The middleware fills this answer in. Giving one keeps the refusal out of Quart's error log."""
     if state := _connection().scope.get(STATE_KEY):
-        state.refusal = error
+        state.refusal = refusal_in(error)
     return "", status_of(error)
 
 

@@ -1,5 +1,7 @@
 """What a framework's module reports about an app: its endpoints, and the one that a request will reach."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Final, NamedTuple, TypeAlias
@@ -41,6 +43,8 @@ class Endpoint:
     """The annotations on it and on all that holds it, nearest first."""
     hidden: tuple[Hidden, ...] = ()
     """Each must be among the layers too, or the endpoint lets nobody in."""
+    code: tuple[object, ...] = ()
+    """Its handler, then all else that the framework runs for it."""
     host: str = ""
     opaque: bool = False
     """An app that reads the rest of the path in a way that we cannot see."""
@@ -50,12 +54,18 @@ class Endpoint:
     """The tail of `path` stands for a part of the pattern that a template cannot say."""
     stem: str = ""
     """The plainest path of a partial endpoint, if it has one."""
+    shares_its_tail: bool = False
+    """The `path` parameter stands for a pattern that takes only some paths, and leaves the rest to others."""
+    plain: Endpoint | None = None
+    """For a path with a format suffix, the same endpoint without. Rules that name no suffix go by that."""
     rooted_tail: bool = False
     """Whether the value of a `path` parameter includes the slash before it."""
     optional: bool = False
     """May have no guard without failing start-up. It is then closed."""
     converters: Mapping[str, tuple[Converter, ...]] = field(default_factory=dict)
     """What the framework does to a parameter after routing."""
+    convert_all: Callable[[Mapping[str, Any]], Mapping[str, object]] | None = None
+    """The same, where it converts them together. It gives none if the framework will run no handler."""
     elsewhere: frozenset[str] = frozenset()
     """The handler's arguments that the client supplies outside the path."""
     cors: CORSMiddleware | None = None
@@ -63,6 +73,7 @@ class Endpoint:
     behind_wrapper: bool = False
     """Reached through a wrapper that may serve requests itself."""
     problem: str | None = None
+    where_to_annotate: str = "its handler, or the route, mount or router that leads to it"
 
     # The policy's notes, kept here to be reached without a look-up and dropped with the endpoint.
     guard: Any = field(default=None, init=False, repr=False)

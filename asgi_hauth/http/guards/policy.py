@@ -1,12 +1,11 @@
 """Joins endpoints and rules: what a request must satisfy, and what is wrong with an app's routes."""
 
-import json
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from starlette.types import Scope
 
-from ...errors import ConfigurationError, Denied
+from ...errors import Denied
 from ...model import Model
 from .endpoints import ANYTHING, OTHER_METHOD, WEBSOCKET, Endpoint, RouteMatch, method_names, method_of
 from .route_guard import UNGUARDED, Check, Requirements, RouteGuard
@@ -56,6 +55,9 @@ class Policy:
             return check
         if fixed and fixed.is_public:
             return None
+        if endpoint.plain and not self._has_suffix_rule(match, scope):
+            endpoint = endpoint.plain
+            match = RouteMatch(endpoint, match.params, (Template(endpoint.path).fill(match.params),))
         requirements = None
         for guard, captured in self._guards(match, scope):
             may_lack_rule = endpoint.opaque or endpoint.partial or endpoint.optional
@@ -85,7 +87,19 @@ class Policy:
         in_use = {coverage.rule for coverage in coverages}
         return tuple(rule for rule in self.rules if rule not in in_use)
 
-    def _coverage_of(self, endpoint: Endpoint) -> Iterator[Coverage]:
+    def _has_suffix_rule(self, match: RouteMatch, scope: Scope) -> bool:
+        ruled = self._ruled(match.endpoint, method_of(scope))
+        path = ruled.template.fill(match.params)
+        return any(rule.names_suffix and rule.loose.fullmatch(path) for rule in ruled.rules)
+
+    def _coverage_of(self, endpoint: Endpoint) -> list[Coverage]:
+        if endpoint.plain is None:
+            return list(self._coverage_by_rule(endpoint))
+        own = [each for each in self._coverage_by_rule(endpoint) if each.rule and each.rule.names_suffix]
+        shared = [each._replace(endpoint=endpoint) for each in self._coverage_by_rule(endpoint.plain)]
+        return own + [each for each in shared if not (own and each.problem == UNGUARDED)]
+
+    def _coverage_by_rule(self, endpoint: Endpoint) -> Iterator[Coverage]:
         methods = endpoint.methods or {*self._named_methods, OTHER_METHOD}
         if endpoint.methods is None and not endpoint.opaque:
             methods = methods - {WEBSOCKET}
@@ -114,25 +128,6 @@ class Policy:
                 problem = f"repeats a parameter, so the rule {chosen.key!r} cannot be matched. Rename one."
             names = () if OTHER_METHOD in by_rule[chosen] else method_names(by_rule[chosen])
             yield Coverage(endpoint, names, chosen, guard, problem)
-
-    def verify(self, coverages: Iterable[Coverage]) -> None:
-        """Raises with all that is wrong, and the rules that would close the gaps."""
-        problems, lines = [], []
-        for endpoint, methods, _, _, problem in coverages:
-            if problem:
-                route = f"{' '.join(methods)} {endpoint.host}{endpoint.path}".lstrip()
-                problems.append(f"  {route} ({endpoint.name}) {problem}")
-            if problem == UNGUARDED:
-                keys = [f"{method} {endpoint.path}" for method in methods] or [endpoint.path]
-                lines += [f"  {json.dumps(key, ensure_ascii=False)}: authenticated," for key in keys]
-        if lines:
-            problems += [
-                "Annotate each unguarded endpoint with @requires(entity, action), @authenticated or @public,",
-                "or add these lines to rules={...}, each with the annotation that fits:",
-                *dict.fromkeys(lines),
-            ]
-        if problems:
-            raise ConfigurationError("\n".join(["These routes are not safely guarded:", *problems]))
 
     def _guards(self, match: RouteMatch, scope: Scope) -> list[tuple[RouteGuard, tuple[str, ...]]]:
         endpoint, params = match.endpoint, match.params
@@ -194,7 +189,7 @@ class Policy:
             guard = self._guard(endpoint, ruled, rules[0] if rules else None)
             if not guard.reads_rule:
                 ruled = ruled._replace(fixed=guard)
-                if self._same_for_every_method(endpoint, near, rules[:1]):
+                if not endpoint.plain and self._same_for_every_method(endpoint, near, rules[:1]):
                     endpoint.guard = guard
         return ruled
 

@@ -87,7 +87,7 @@ class RouteGuard:
         self.is_public = self.is_public and not self.problem
         self._single: tuple[str, str, str, tuple[Converter, ...]] | None = None
         needs_more = self.problem or self._nestings or self.watched
-        if len(self._checks) == 1 and self.checked and not needs_more:
+        if len(self._checks) == 1 and self.checked and not (needs_more or endpoint.convert_all):
             [(action, obj)] = self._checks
             self._single = action, f"{obj.entity}:", obj.param, self._converters.get(obj.param, ())
 
@@ -113,6 +113,10 @@ class RouteGuard:
             names = (RULE_PARAM + name for name in self._rule.template.names)
             params = {**params, **dict(zip(names, captured, strict=True))}
         ids = {param: self._ids(param, params.get(param)) for param in self.checked}
+        if ids and self._endpoint.convert_all:
+            for param, value in self._endpoint.convert_all(params).items():
+                if param in ids and (text := _id_text(value)) not in ids[param]:
+                    ids[param].append(text)
         for action, (entity, param) in self._checks:
             objects = [f"{entity}:{id}" for id in ids[param]] if param else [ROOT]
             total.checks += [(action, obj) for obj in objects]
@@ -205,7 +209,7 @@ class RouteGuard:
         if taken := sorted(in_use & self._endpoint.elsewhere):
             raise _Unclear(
                 f"checks the path's {taken[0]!r}, but its handler takes {taken[0]!r} from elsewhere in the "
-                "request. Read it from request.path_params, or move it into the route's own path."
+                "request. Read it from the path's parameters, or move it into the route's own path."
             )
 
     def _param_of(self, annotation: Requires, required: list[Requires], by_rule: bool) -> str:

@@ -42,6 +42,8 @@ class Rule:
         self.strict = re.compile("/".join(segment.regex(STRICT) for segment in segments), re.S)
         self.loose = re.compile("/".join(segment.regex(LOOSE) for segment in trimmed) + "/?", re.S | re.I)
         self.shape = Shape.of(trimmed, folded)
+        self.names_suffix = any("." in text for text in trimmed[-1].literals)
+        """Whether it ends as `/reports/{id}.csv` does."""
 
     def takes(self, method: str) -> bool:
         return self.methods is None or method in self.methods

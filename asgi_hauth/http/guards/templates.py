@@ -143,6 +143,12 @@ def _may_take_slash(token: str) -> bool:
         return True
 
 
+def is_narrow_tail(regex: str) -> bool:
+    """Whether a parameter counts as a tail, though it does not take just any text."""
+    takes_anything = regex in (".*", ".+", "[^/].*?")
+    return not takes_anything and any(map(_may_take_slash, REGEX_TOKEN.findall(regex)))
+
+
 def param_text(name: str, regex: str, kind: str = "str") -> str:
     """A framework's parameter in our syntax. One whose regex might take a slash counts as a tail."""
     if any(map(_may_take_slash, REGEX_TOKEN.findall(regex))):

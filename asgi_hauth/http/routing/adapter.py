@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Collection, Iterable
+from contextvars import ContextVar
 from typing import Any, NamedTuple, Protocol, TypeAlias
 
 from starlette.middleware.cors import CORSMiddleware
@@ -10,10 +11,19 @@ from starlette.types import ASGIApp, Scope
 
 from ..guards.endpoints import Endpoint, RouteMatch
 from ..guards.policy import Coverage, Policy
+from .entrance import Entrance
 
 LifespanStep: TypeAlias = Callable[[], Awaitable[None]]
 # The routers that a request will pass, which an adapter may note for its own checkpoint.
 Hops: TypeAlias = list[Any]
+
+building_twin: ContextVar[bool] = ContextVar("building_twin", default=False)
+
+
+class Survey(NamedTuple):
+    """What start-up and `hauth routes` learn about an app."""
+
+    coverages: list[Coverage]
 
 
 class MiddlewareBase:
@@ -21,8 +31,21 @@ class MiddlewareBase:
 
     app: ASGIApp
 
-    def coverage(self) -> list[Coverage]:
+    def _survey(self) -> Survey:
         raise NotImplementedError
+
+
+def survey_of(middleware: MiddlewareBase) -> Survey:
+    return middleware._survey()
+
+
+def twin_of(build: Callable[..., MiddlewareBase], *args: Any, **kwargs: Any) -> MiddlewareBase:
+    """A middleware like the one that the framework will build, to be read and never to serve."""
+    token = building_twin.set(True)
+    try:
+        return build(*args, **kwargs)
+    finally:
+        building_twin.reset(token)
 
 
 class Placement(NamedTuple):
@@ -51,8 +74,17 @@ class Adapter(Protocol):
         """None where the framework answers by itself."""
         ...
 
-    def attach(self, policy: Policy, inner: ASGIApp) -> None:
+    def attach(self, policy: Policy, inner: ASGIApp, entrance: Entrance) -> None:
         """Hooks into the app, once, before it serves. `inner` is what the middleware wraps."""
+        return None
+
+    def entered_at(self, place: object) -> list[Adapter]:
+        """What matches a request that first meets our hook in this app or router: one for each way there."""
+        return [self]
+
+    @staticmethod
+    def watch_entry(app: Any, entrance: Entrance) -> None:
+        """Has requests that are sent straight to a wrapped app go through the entrance, from now on."""
         return None
 
     @staticmethod

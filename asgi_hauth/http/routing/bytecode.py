@@ -3,7 +3,7 @@
 import dis
 import functools
 from collections.abc import Iterator
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from types import CodeType
 from typing import NamedTuple
 
@@ -27,6 +27,14 @@ def accesses_in(code: CodeType) -> tuple[Access, ...]:
 def names_in(code: CodeType) -> list[str]:
     """The globals and attributes that the code names."""
     return list(dict.fromkeys(name for part in _with_nested(code) for name in part.co_names))
+
+
+@functools.lru_cache(maxsize=4096)
+def sets_request_method(code: CodeType) -> bool:
+    """Whether the code assigns to `request.method`, or to the like on `req` or `self._request`."""
+    steps = (pair for part in _with_nested(code) for pair in pairwise(dis.get_instructions(part)))
+    stores = (owner for owner, step in steps if step.opname == "STORE_ATTR" and step.argval == "method")
+    return any("req" in str(owner.argval) for owner in stores)
 
 
 def first_argument(code: CodeType) -> str | None:

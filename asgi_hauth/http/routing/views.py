@@ -1,12 +1,12 @@
 """Class-based views, which serve each HTTP method with the method of that name."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from ...annotations import authenticated
 from ..guards.endpoints import OTHER_METHOD, Endpoint, Hidden
-from .bytecode import accesses_in, first_argument
+from .bytecode import accesses_in, first_argument, sets_request_method
 from .hidden import behind, hidden_behind
 from .layers import class_layers, definitions, method_layer, method_layers, name_of, unwrapped, without_public
 
@@ -14,13 +14,24 @@ from .layers import class_layers, definitions, method_layer, method_layers, name
 class ClassView:
     """The endpoints of one such class, at one path."""
 
-    def __init__(self, base: Endpoint, cls: type, verbs: Iterable[str], dispatch: str, stock: type) -> None:
-        """`stock` is the framework's base class, whose own methods run none of the app's code."""
-        self._cls = cls
+    def __init__(
+        self,
+        base: Endpoint,
+        cls: type,
+        verbs: Iterable[str],
+        dispatch: str,
+        stock: type,
+        actions: Mapping[str, str] | None = None,
+    ) -> None:
+        """`stock` is the framework's base class, whose own methods run none of the app's code.
+
+        `actions` is for a class that serves verbs with methods of other names, as `{"get": "list"}` does.
+        """
+        self._cls, self._actions = cls, actions or {}
         self._verbs = {verb.upper() for verb in verbs}
         base = replace(base, name=name_of(cls), layers=(*class_layers(cls), *base.layers))
-        base = _guarded_by(base, cls, dispatch)
-        for name, layer in method_layers(cls).items():
+        base = self._guarded_by(base, dispatch)
+        for name, layer in method_layers(cls).items() if actions is None else ():
             if name != dispatch and name.upper() not in self._verbs and without_public(layer):
                 base.problem = (
                     f"has {layer[0]} on {cls.__name__}.{name}, which serves no HTTP method by that name. "
@@ -29,11 +40,16 @@ class ClassView:
 
         served: dict[str, set[str]] = {}
         for verb in sorted(self._verbs if base.methods is None else self._verbs & base.methods):
-            name = "get" if verb == "HEAD" and not hasattr(cls, "head") else verb.lower()
+            has_head = "head" in self._actions or hasattr(cls, "head")
+            name = "get" if verb == "HEAD" and not has_head else verb.lower()
+            name = self._actions.get(name, name)
             if getattr(cls, name, None) not in (None, getattr(stock, name, None)):
                 served.setdefault(name, set()).add(verb)
+        if _changes_method(cls, dispatch, base.code):
+            # The method that we see says nothing of the handler that will run.
+            base = self._guarded_by(base, also=served)
         self.endpoints = [
-            replace(_guarded_by(base, cls, name), name=f"{base.name}.{name}", methods=frozenset(methods))
+            replace(self._guarded_by(base, name), name=f"{base.name}.{name}", methods=frozenset(methods))
             for name, methods in served.items()
         ]
         self._by_verb = {verb: endpoint for endpoint in self.endpoints for verb in endpoint.methods or ()}
@@ -43,7 +59,7 @@ class ClassView:
         self._other: Endpoint | None = None
         takes_the_rest = (dispatch, "method_not_allowed", "http_method_not_allowed")
         if any(getattr(cls, name, None) is not getattr(stock, name, None) for name in takes_the_rest):
-            self._other = replace(_guarded_by(base, cls, *takes_the_rest[1:]), optional=bool(served))
+            self._other = replace(self._guarded_by(base, *takes_the_rest[1:]), optional=bool(served))
             self.endpoints.append(self._other)
 
     def endpoint_for(self, method: str) -> Endpoint | None:
@@ -55,27 +71,39 @@ class ClassView:
             return self._stray
         return self._other
 
+    def _guarded_by(self, base: Endpoint, *names: str, also: Iterable[str] = ()) -> Endpoint:
+        """Adds the annotations of these methods and of those they call, as a `put` may call `post`."""
+        cls = self._cls
+        called = [name for name in reached_from(cls, [*names, *also], self._actions) if name not in names]
+        annotations = [each for name in names for each in method_layer(cls, name)]
+        annotations += [each for name in called for each in without_public(method_layer(cls, name))]
+        code = [each for name in (*names, *called) for each in definitions(cls, name) if callable(each)]
+        # An override may say `public` in place of `authenticated`, as a subclass may.
+        overridden = [each for name in names for each in definitions(cls, name)[1:]]
+        replaced = {Hidden(authenticated, name_of(each)) for each in overridden}
+        hidden = [each for each in hidden_behind(*code, besides=cls.__mro__) if each not in replaced]
+        return replace(base, layers=(tuple(annotations), *base.layers), hidden=(*base.hidden, *hidden))
 
-def _guarded_by(base: Endpoint, cls: type, *names: str) -> Endpoint:
-    """Adds the annotations of these methods and of those they call, as a `put` may call `post`."""
-    called = [name for name in _reached(cls, names) if name not in names]
-    annotations = [each for name in names for each in method_layer(cls, name)]
-    annotations += [each for name in called for each in without_public(method_layer(cls, name))]
-    code = [each for name in (*names, *called) for each in definitions(cls, name) if callable(each)]
-    # An override may say `public` in place of `authenticated`, as a subclass may.
-    replaced = {Hidden(authenticated, name_of(each)) for name in names for each in definitions(cls, name)[1:]}
-    hidden = [each for each in hidden_behind(*code, besides=cls.__mro__) if each not in replaced]
-    return replace(base, layers=(tuple(annotations), *base.layers), hidden=(*base.hidden, *hidden))
 
-
-def _reached(cls: type, names: Iterable[str]) -> list[str]:
-    """Replaced methods count too, since `super()` leads to them."""
+def reached_from(cls: type, names: Iterable[str], aliases: Mapping[str, str] | None = None) -> list[str]:
+    """The names, and those that their methods use on `self`. Replaced methods count, for `super()`."""
     reached = list(names)
     for name in reached:
-        own = [part for each in definitions(cls, name) for part in unwrapped(each)]
+        # In another class, such as a view's serializer, `self` is something else.
+        methods = [each for each in definitions(cls, name) if not issubclass(type(each), type)]
+        own = [part for each in methods for part in unwrapped(each)]
+        used = [aliases[name]] if aliases and name in aliases else []
         for function in filter(inspect.isfunction, behind(own, cls.__mro__)):
             me = first_argument(function.__code__) if function in own else "self"
-            for access in accesses_in(function.__code__):
-                if access.variable == me and access.attributes and access.attributes[0] not in reached:
-                    reached.append(access.attributes[0])
+            accesses = accesses_in(function.__code__)
+            used += [each.attributes[0] for each in accesses if each.variable == me and each.attributes]
+        reached += [each for each in dict.fromkeys(used) if each not in reached]
     return reached
+
+
+def _changes_method(cls: type, dispatch: str, wrappers: Iterable[object]) -> bool:
+    """Whether the view sets `request.method` before it picks a handler, as a method override does."""
+    names = ["setup", *reached_from(cls, [dispatch])]
+    before = [*wrappers, *(each for name in names for each in definitions(cls, name))]
+    functions = filter(inspect.isfunction, (part for each in before for part in unwrapped(each)))
+    return any(sets_request_method(function.__code__) for function in functions)

@@ -190,7 +190,7 @@ async def test_a_frontend_needs_a_rule(authz, tmp_path):
     else:  # how it was done before there was frontend()
         app.mount("/app/admin", ADMINISTER(StaticFiles(directory=tmp_path)))
         app.mount("/site", StaticFiles(directory=tmp_path))
-    assert '/{path:path}": authenticated' in await startup_error(guarded(app, authz))
+    assert "/site/{path:path} (" in await startup_error(guarded(app, authz))
     async with started(guarded(app, authz, rules={"GET /{path:path}": public})) as served:
         assert await allowed(served, "/site/index.html") == ANYONE
         assert await allowed(served, "/app/admin/index.html") == ADMIN

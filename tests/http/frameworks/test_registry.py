@@ -27,7 +27,9 @@ def test_only_its_module_and_the_registry_name_a_framework(framework):
     # `hauth init` skips tables such as `django_session`, which is no knowledge of the framework's code.
     name = re.compile(rf"\b{framework}\b", re.IGNORECASE)
     naming = {path for path in PACKAGE.rglob("*.py") if name.search(path.read_text())}
-    assert naming == {PACKAGE / f"http/frameworks/{framework}.py", PACKAGE / "http/routing/registry.py"}
+    own = PACKAGE / "http/frameworks" / framework
+    others = {path for path in naming if own not in (path.with_suffix(""), path.parent)}
+    assert others == {PACKAGE / "http/routing/registry.py"}
 
 
 def test_every_module_in_frameworks_has_an_adapter():

@@ -179,7 +179,7 @@ async def test_a_routers_default_app_is_a_handler_like_any_other(authz):
     def router():
         return Router([Route("/x", page(public))], default=any_path())
 
-    assert '"/{path:path}": authenticated' in await startup_error(guarded(router(), authz))
+    assert "/{path:path} (tests.http.pages.any_path" in await startup_error(guarded(router(), authz))
     app = guarded(router(), authz, rules={"/{path:path}": authenticated})
     assert await allowed(app, "/other") == USERS
     assert [await status(app, request) for request in ("/x/", "POST /x")] == [307, 405]

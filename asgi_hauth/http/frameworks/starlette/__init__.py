@@ -1,20 +1,20 @@
 """Starlette and FastAPI: follows a request from router to router, and confirms the match at each."""
 
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from starlette.applications import Starlette
 from starlette.middleware.exceptions import ExceptionMiddleware
-from starlette.routing import Router
+from starlette.routing import Host, Mount, Router
 from starlette.types import ASGIApp, Scope
 
 from ...guards.endpoints import Endpoint, RouteMatch
 from ...guards.policy import Policy
 from ...request import states_in
-from ...routing.adapter import Adapter, Hops, MiddlewareBase, Placement
+from ...routing.adapter import Adapter, Hops, MiddlewareBase, Placement, twin_of
+from ...routing.entrance import Entrance
 from ...routing.wrappers import unwrap
 from . import fastapi
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, install_checkpoint
 from .routers import RouterNode
 from .routes import RouteContext
 
@@ -33,19 +33,38 @@ class StarletteAdapter(Adapter):
     def match(self, scope: Scope, hops: Hops) -> RouteMatch | None:
         if "path_params" not in scope or not (names := tuple(scope["path_params"])):
             return self._top.match(scope, hops)
+        if scope.get("router") is self._top.router:  # they are left over from the scope's last request
+            return self._top.match(scope, hops)
         # We are inside a mount, whose parameters the handlers get too.
         if names not in self._mounted:
             self._mounted[names] = RouterNode(self.app, RouteContext(params=names))
         return self._mounted[names].match(scope, hops)
 
-    def attach(self, policy: Policy, inner: ASGIApp) -> None:
+    def attach(self, policy: Policy, inner: ASGIApp, entrance: Entrance) -> None:
         stack = unwrap(inner)
         if stack.core is self.app and stack.entry is not stack.core:
             # We are among a router's own middleware, and the checkpoint may have had to go in front of us.
             self.has_checkpoint = any(isinstance(each, Checkpoint) for each in stack.wrappers)
+        self._top.watch_entry(entrance, itself=self.has_checkpoint)
         for node in self._top.nodes():
             if fastapi.is_fastapi(node.app):
                 fastapi.document(node.app, node.context.path, node.endpoints, policy)
+
+    def entered_at(self, place: object) -> list[Adapter]:
+        return [_AtRouter(self.app, node) for node in self._top.nodes() if node.router is place]
+
+    @staticmethod
+    def watch_entry(app: Starlette | Router, entrance: Entrance) -> None:
+        # Routes and annotations may still be added, so nothing is read yet but the way to each router.
+        routers = [app.router if isinstance(app, Starlette) else app]
+        for router in routers:
+            install_checkpoint(router).add_entrance(entrance, routers[0])
+            for holder in (router, *fastapi.included_routers(router)):
+                mounts = [route for route in holder.routes if isinstance(route, Mount | Host)]
+                for stack in (unwrap(mount.app) for mount in mounts):
+                    if stack.framework == "starlette" and not stack.hauth:
+                        inner = getattr(stack.core, "router", stack.core)
+                        routers += [] if any(inner is each for each in routers) else [inner]
 
     @staticmethod
     def added_middleware(app: Starlette | Router) -> MiddlewareBase | None:
@@ -53,9 +72,7 @@ class StarletteAdapter(Adapter):
             return unwrap(app.middleware_stack).hauth
         for cls, args, kwargs in app.user_middleware:
             if isinstance(cls, type) and issubclass(cls, MiddlewareBase):
-                build: Any = cls
-                twin: MiddlewareBase = build(app, *args, **kwargs)
-                return twin
+                return twin_of(cls, app, *args, **kwargs)
         return None
 
     @staticmethod
@@ -72,6 +89,19 @@ class StarletteAdapter(Adapter):
             is_in_mount = any(states_in(scope, app))
             is_inside = StarletteAdapter.added_middleware(app) is not None and not is_in_mount
         return Placement(StarletteAdapter(app), stack.cors) if is_inside else None
+
+
+class _AtRouter(Adapter):
+    """Matches a request from one router on, with all the guards of the way to that router."""
+
+    def __init__(self, app: Starlette | Router, node: RouterNode) -> None:
+        self.app, self._node = app, node
+
+    def endpoints(self) -> Iterator[Endpoint]:
+        return self._node.endpoints()
+
+    def match(self, scope: Scope, hops: Hops) -> RouteMatch | None:
+        return self._node.match(scope, hops, entering=False)
 
 
 ADAPTER: type[Adapter] = StarletteAdapter

@@ -8,43 +8,72 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ...guards.endpoints import RouteMatch
 from ...refusals import refusal_in, unreadable
-from ...request import STATE_KEY, RequestState
+from ...request import RequestState
 from ...routing.adapter import Hops
+from ...routing.entrance import STATE_KEY, Entrance, Entrances
 from ...routing.wrappers import unwrap
 
 
 class Checkpoint:
-    """Middleware inside ours can rewrite the path or the method, and routes can change while we wait."""
+    """Middleware inside ours can rewrite the path or the method, and routes can change while we wait.
+
+    A request that no middleware has matched to this router, such as an in-process call, is sent to one.
+    """
 
     def __init__(self, app: ASGIApp, router: Router) -> None:
         self.app = app
         self._router = router
+        self._entrances = Entrances()
+        self._top: object = None
+
+    def add_entrance(self, entrance: Entrance, top: object) -> None:
+        """`top` is the outermost router of the app that the entrance guards."""
+        self._entrances.add(entrance)
+        self._top = top
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state: RequestState | None = scope.get(STATE_KEY)
         try:
-            each = state
+            each, is_decided = state, False
             while each:
-                for node, index, path, root_path, method in each.hops:
+                for hop in each.hops:
+                    node, index, path, root_path, method = hop
                     if node.router is not self._router:
                         continue
                     same_path = path == scope["path"] and root_path == scope.get("root_path")
                     same_request = same_path and method == scope.get("method") and not each.undecided
                     same_routes = index is node.index and node.routes_by_path and node.is_fresh()
                     if same_request and same_routes:
-                        break
-                    if answer := await _decide_again(each, node, scope):
+                        # Used up, so that a copy of this scope is a new request.
+                        each.hops.remove(hop)
+                    elif answer := await _decide_again(each, node, scope):
                         await answer(scope, receive, send)
                         return
+                    is_decided = True
                     break
                 each = each.outer
-            await self.app(scope, receive, send)
+            if is_decided or not (guarded := self._behind_entrances(scope)):
+                await self.app(scope, receive, send)
+                return
         except Exception as error:
             # Answered here, a refusal passes the app's middleware and never reaches its 500 handler.
             refusal = refusal_in(error)
             if state is None or refusal is None or state.started:
                 raise
             await state.answer(refusal, scope, receive, send, ())
+        else:
+            await guarded(dict(scope), receive, send)
+
+    def _behind_entrances(self, scope: Scope) -> ASGIApp | None:
+        if scope["type"] == "lifespan":
+            return None
+        came_by = scope.get("router", self._router)
+        is_in_another_app = came_by is not self._router and came_by is not self._top
+        # A router that a guarded app mounts may also be mounted in an app that has no middleware.
+        if is_in_another_app and self._top is not self._router and STATE_KEY not in scope:
+            return None
+        guarded = self._entrances.before(self, self._router)
+        return None if guarded is self else guarded
 
 
 async def _decide_again(state: RequestState, node: Any, scope: Scope) -> ASGIApp | None:
@@ -56,7 +85,7 @@ async def _decide_again(state: RequestState, node: Any, scope: Scope) -> ASGIApp
             match: RouteMatch | None = node.match(scope, hops, entering=False)
         except Exception as error:
             raise unreadable(error) from error
-        state.hops[depth:] = hops
+        state.hops[depth:] = hops[1:]
         index, inner_nodes = node.index, [each for each, *_ in hops[1:]]
         if match and state.undecided and scope.get("method") == "OPTIONS":
             if inner_nodes and inner_nodes[0].has_checkpoint and not match.endpoint.behind_wrapper:
@@ -68,11 +97,13 @@ async def _decide_again(state: RequestState, node: Any, scope: Scope) -> ASGIApp
             return None
 
 
-def install_checkpoint(router: Router) -> None:
+def install_checkpoint(router: Router) -> Checkpoint:
     wrappers = unwrap(router.middleware_stack).wrappers
-    if any(isinstance(wrapper, Checkpoint) for wrapper in wrappers):
-        return
+    for wrapper in wrappers:
+        if isinstance(wrapper, Checkpoint):
+            return wrapper
     if wrappers and getattr(wrappers[-1], "app", None) == router.app:
-        wrappers[-1].app = Checkpoint(router.app, router)
+        checkpoint = wrappers[-1].app = Checkpoint(router.app, router)
     else:
-        router.middleware_stack = Checkpoint(router.middleware_stack, router)
+        checkpoint = router.middleware_stack = Checkpoint(router.middleware_stack, router)
+    return checkpoint

@@ -18,8 +18,9 @@ from ....errors import ConfigurationError
 from ...guards.endpoints import ANYTHING, WEBSOCKET, Endpoint, RouteMatch
 from ...guards.index import ANY_SHAPE, PathIndex, Shape
 from ...guards.spellings import below_root
-from ...guards.templates import Template
+from ...guards.templates import Template, is_narrow_tail
 from ...routing.adapter import Hops
+from ...routing.entrance import Entrance
 from ...routing.hidden import hidden_behind
 from ...routing.layers import class_layers, handler_layers, method_layers, name_of, own_layer, unwrapped
 from ...routing.opaque import unseen_annotation
@@ -51,7 +52,8 @@ class RouterNode:
         self._wrapper = None
         if context.behind_wrapper:
             self._wrapper = self.context.endpoint("its wrapper", ANYTHING, None, opaque=True, optional=True)
-        install_checkpoint(self.router)
+        self._checkpoint = install_checkpoint(self.router)
+        self._entrance: Entrance | None = None
         self._read()
 
     def is_fresh(self) -> bool:
@@ -72,10 +74,19 @@ class RouterNode:
                 yield from target.endpoints if isinstance(target, ClassView) else [target]
 
     def nodes(self) -> Iterator[RouterNode]:
+        if not self.is_fresh():
+            self._read()
         yield self
-        for target in self._targets:
-            if isinstance(target, RouterNode):
-                yield from target.nodes()
+        for child in self._children:
+            yield from child.nodes()
+
+    def watch_entry(self, entrance: Entrance, itself: bool = True) -> None:
+        """Has this router, and each that is or will be mounted below it, hand undecided requests over."""
+        self._entrance = entrance
+        if itself:
+            self._checkpoint.add_entrance(entrance, self.context.routers[0])
+        for child in self._children:
+            child.watch_entry(entrance)
 
     def match(self, scope: Scope, hops: Hops, entering: bool = True) -> RouteMatch | None:
         """`entering` is false for a request that has passed the app's `__call__` already."""
@@ -180,6 +191,9 @@ class RouterNode:
         """Whether the path and the method are all that decides the route here."""
         self._routes, self._default, self._version = own
         self._included, self._included_seen = included, seen
+        self._children = [target for target in targets if isinstance(target, RouterNode)]
+        if self._entrance:
+            self.watch_entry(self._entrance, itself=False)
 
 
 def _target(route: Any, effective: Any, context: RouteContext) -> Endpoint | ClassView | RouterNode:
@@ -199,6 +213,7 @@ def _target(route: Any, effective: Any, context: RouteContext) -> Endpoint | Cla
     context = context.below(template_of(effective), tuple(effective.param_convertors))
     endpoint = context.endpoint(name_of(handler), "", methods or None)
     endpoint.cors = endpoint.cors or unwrap(route.app).cors
+    endpoint.shares_its_tail = any(is_narrow_tail(each.regex) for each in effective.param_convertors.values())
     *_, inner = unwrapped(handler)
     if isinstance(inner, type) and issubclass(inner, HTTPEndpoint):
         if handler is not inner:
