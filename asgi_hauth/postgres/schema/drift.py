@@ -22,7 +22,7 @@ _ADOPT_HINT = "Run `hauth install --adopt` to keep its grants, or `hauth install
 
 async def entities(connection: Connection, sql: Statements, tables: Tables) -> list[Finding]:
     installed = await installed_entities(connection, sql)
-    triggers = {row["name"]: row for row in await connection.fetch(sql["entity_triggers"]) if row["entity"]}
+    triggers = {row["name"]: row for row in await connection.fetch(sql["entity_triggers"])}
     findings = [
         Finding("warning", "model", f"Entity {name!r} is installed, but is not in the model.", _PRUNE_HINT)
         for name in sorted(installed.keys() - {ROOT, *tables})

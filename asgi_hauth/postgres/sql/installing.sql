@@ -125,17 +125,16 @@ SELECT concat_ws(' ', secret, extract(epoch FROM pg_postmaster_start_time()),
 FROM @schema@.installation
 
 -- name: installed_entities
-WITH live AS MATERIALIZED (SELECT entity FROM @schema@.live_triggers)
 SELECT name, number, relation::oid, key_column, watched, parents::text, actions,
-       (SELECT count(*) FROM live WHERE entity = e.name) AS triggers,
-       name = ANY (ARRAY(SELECT entity FROM @schema@.entity_keys WHERE replaced)) AS key_replaced
+       (SELECT count(*) FROM @schema@.live_triggers WHERE entity = e.name) AS triggers,
+       name = ANY (ARRAY(SELECT @schema@.find_replaced_keys())) AS key_replaced
 FROM @schema@.entities e
 
 -- name: entity_triggers
-SELECT entity, name, fires, always, intact FROM @schema@.entity_triggers
+SELECT name, fires, always, intact FROM @schema@.entity_triggers
 
 -- name: faults
-SELECT kind, problem, repair, stops_caching FROM @schema@.faults ORDER BY step, problem
+SELECT kind, problem, repair, stops_caching FROM @schema@.find_faults() ORDER BY step, problem
 
 -- name: out_of_step
 SELECT format('Sequence %s is behind the numbers in use', sequence) FROM @schema@.lagging_sequences

@@ -38,7 +38,7 @@ DELETE FROM @schema@.workers WHERE id = ANY ($1::text[]) RETURNING set_config('s
 
 -- name: listener_settings
 -- Only heartbeats need to be durable, so the other writes turn synchronous_commit off for themselves.
-SET default_transaction_isolation = 'read committed'; SET jit = off
+SET default_transaction_isolation = 'read committed'; SET jit = off; SET plan_cache_mode = force_generic_plan
 
 -- name: limit_silence
 -- The server keeps every notification until each listener has read it, so it must drop a frozen one.

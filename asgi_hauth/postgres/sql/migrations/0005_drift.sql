@@ -29,7 +29,8 @@ SELECT relation::oid, key_column || watched AS columns, false AS own FROM @schem
 UNION ALL
 SELECT relation, columns, true FROM @schema@.own_tables;
 
--- Through pg_depend, since pg_proc has no index on the schema.
+-- Through pg_depend, since pg_proc has no index on the schema. Here and below, OFFSET 0 holds the planner
+-- to index look-ups: its estimates for the catalog lead to plans that are quadratic in the entities.
 CREATE VIEW @schema@.own_functions AS
 SELECT p.* FROM pg_depend d, LATERAL (
     SELECT oid, xmin::text AS version, proname::text AS name, prosrc AS source,
@@ -43,7 +44,7 @@ WHERE d.refclassid = 'pg_namespace'::regclass AND d.refobjid = '@schema@'::regna
 CREATE OR REPLACE VIEW @schema@.trigger_state AS
 SELECT coalesce(sum(hashtextextended(fact, 0)), 0)::text AS state FROM (
     SELECT concat_ws(' ', w.relation::regclass, row_security_active(w.relation),
-        (SELECT concat_ws(' ', oid, relpersistence, relrowsecurity, relforcerowsecurity, relhasrules, relacl,
+        (SELECT concat_ws(' ', oid, relpersistence, relrowsecurity, relforcerowsecurity, relacl,
                           relhassubclass, CASE WHEN w.own THEN xmin END,
                           (SELECT xmin FROM pg_type WHERE oid = reltype),
                           (SELECT xmin FROM pg_namespace WHERE oid = relnamespace),
@@ -57,8 +58,9 @@ SELECT coalesce(sum(hashtextextended(fact, 0)), 0)::text AS state FROM (
               WHERE tgrelid = w.relation AND (w.own OR starts_with(tgname, '!@channel@')) ORDER BY tgname),
         ARRAY(SELECT indexrelid FROM pg_index
               WHERE indrelid = w.relation AND indisunique AND indisvalid AND indimmediate ORDER BY 1),
+        w.own AND EXISTS (SELECT FROM pg_rewrite WHERE ev_class = w.relation),
         ARRAY(SELECT oid || ' ' || xmin FROM pg_policy WHERE polrelid = w.relation ORDER BY polname))
-    FROM @schema@.watched_tables w
+    FROM (TABLE @schema@.watched_tables OFFSET 0) w
     UNION ALL
     SELECT oid || ' ' || version FROM @schema@.own_functions
     UNION ALL
@@ -69,28 +71,28 @@ SELECT coalesce(sum(hashtextextended(fact, 0)), 0)::text AS state FROM (
     FROM @schema@.installation
 ) AS facts (fact);
 
--- Our triggers on the application's tables. The entity is null for one that belongs to none.
+-- Each entity's triggers, and whether they still do what install() made them for.
 CREATE VIEW @schema@.entity_triggers AS
-SELECT e.name AS entity, t.oid, t.tgrelid AS relation, t.tgname::text AS name, f.name AS function,
-       t.tgenabled IN ('O', 'A') AS fires, t.tgenabled = 'A' AS always, found.columns, found.seal,
-       strpos(f.source, format('announce_objects(%L', e.name)) > 0
-       AND coalesce(s.seal ->> f.name = found.seal, true)
-       AND (NOT starts_with(f.name, 'moved') OR found.columns @> ARRAY(
+SELECT e.name AS entity, t.*,
+       strpos(t.source, format('announce_objects(%L', e.name)) > 0
+       AND coalesce(t.seal = (SELECT s.seal ->> t.function FROM @schema@.seals s
+                              WHERE s.kind = 'triggers' AND s.name = e.name), true)
+       AND (NOT starts_with(t.function, 'moved') OR t.columns @> ARRAY(
            SELECT attname::text FROM pg_attribute
-           WHERE attrelid = t.tgrelid AND attname = ANY (e.key_column || e.watched))) AS intact
-FROM @schema@.own_functions f
-JOIN pg_trigger t ON t.tgfoid = f.oid AND f.name ~ '^(moved|deleted|truncated)_[0-9]+$'
-LEFT JOIN @schema@.entities e
-    ON e.relation = t.tgrelid AND e.number::text = split_part(f.name, '_', 2) AND t.tgname = '!@channel@_' || f.name
-LEFT JOIN @schema@.seals s ON s.kind = 'triggers' AND s.name = e.name,
-LATERAL (
-    SELECT md5(concat_ws(' ', t.tgtype, t.tgattr, t.tgoldtable, f.settings, f.source)) AS seal,
+           WHERE attrelid = t.relation AND attname = ANY (e.key_column || e.watched))) AS intact
+FROM @schema@.entities e, LATERAL (
+    SELECT t.oid, tgrelid AS relation, tgname::text AS name, proname::text AS function, prosrc AS source,
+           tgenabled IN ('O', 'A') AS fires, tgenabled = 'A' AS always,
+           md5(concat_ws(' ', tgtype, tgattr, tgoldtable, prosecdef, proconfig, prosrc)) AS seal,
            -- The WHEN clause holds columns by number, so it stays with a column that is renamed.
-           ARRAY(SELECT attname::text
-                 FROM regexp_matches(t.tgqual::text, ':varattno ([0-9]+)', 'g') WITH ORDINALITY AS used (number, place)
-                 JOIN pg_attribute ON attrelid = t.tgrelid AND attnum = number[1]::integer
-                 GROUP BY attname ORDER BY min(place)) AS columns
-) found;
+           ARRAY(SELECT (SELECT attname::text FROM pg_attribute WHERE attrelid = tgrelid AND attnum = number[1]::smallint)
+                 FROM regexp_matches(tgqual::text, ':varattno ([0-9]+)', 'g') WITH ORDINALITY AS used (number, place)
+                 ORDER BY place) AS columns
+    FROM pg_trigger t, LATERAL (SELECT * FROM pg_proc WHERE oid = tgfoid OFFSET 0) p
+    WHERE tgrelid = e.relation AND pronamespace = '@schema@'::regnamespace AND tgname = '!@channel@_' || proname
+      AND proname::text IN ('moved_' || e.number, 'deleted_' || e.number, 'truncated_' || e.number)
+    OFFSET 0
+) t;
 
 -- Whether each key column still holds the ids that grants were made on.
 CREATE VIEW @schema@.entity_keys AS
@@ -101,18 +103,21 @@ SELECT e.name AS entity, today AS seal, rewritten,
        -- Only USING rewrites a column into the type that it had.
        OR (rewritten AND sealed -> 'type' = today -> 'type') AS replaced
 FROM @schema@.entities e
-JOIN pg_class c ON c.oid = e.relation
-JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = e.key_column
-LEFT JOIN @schema@.entity_triggers moved ON moved.entity = e.name AND starts_with(moved.function, 'moved')
+CROSS JOIN LATERAL (SELECT oid, relfilenode FROM pg_class WHERE oid = e.relation OFFSET 0) c
+CROSS JOIN LATERAL (SELECT xmin AS version, * FROM pg_attribute
+                    WHERE attrelid = e.relation AND attname = e.key_column::name OFFSET 0) a
+LEFT JOIN LATERAL (SELECT oid, columns FROM @schema@.entity_triggers
+                   WHERE entity = e.name AND starts_with(function, 'moved') OFFSET 0) moved ON true
 CROSS JOIN jsonb_build_object(
     -- The other numbers mean nothing in a database that was restored or upgraded, where this differs.
     'place', c.oid || ' ' || (SELECT xmin FROM pg_type WHERE oid = to_regtype('@schema@.seals')),
-    'number', a.attnum, 'type', a.atttypid || ' ' || a.atttypmod, 'version', a.xmin::text,
+    'number', a.attnum, 'type', a.atttypid || ' ' || a.atttypmod, 'version', a.version::text,
     'file', c.relfilenode, 'trigger', moved.oid,
     'expression', (SELECT oid FROM pg_attrdef WHERE (adrelid, adnum) = (c.oid, a.attnum) AND a.attgenerated <> '')
 ) today
 LEFT JOIN LATERAL (
     SELECT seal FROM @schema@.seals WHERE kind = 'key' AND name = e.name AND seal -> 'place' = today -> 'place'
+    OFFSET 0
 ) AS s (sealed) ON true
 CROSS JOIN coalesce(
     sealed -> 'version' <> today -> 'version' AND sealed -> 'file' <> today -> 'file'
@@ -152,12 +157,14 @@ FROM @schema@.own_tables o LEFT JOIN pg_class c ON c.oid = o.relation, LATERAL (
 UNION ALL
 SELECT 2, 'triggers', format('Function @schema@.%s was replaced or dropped.', s.name), NULL, true
 FROM @schema@.seals s
-WHERE s.kind = 'functions' AND NOT EXISTS (
-    SELECT FROM @schema@.own_functions f WHERE f.name = s.name AND to_jsonb(md5(f.settings || f.source)) = s.seal)
+WHERE s.kind = 'functions'
+  AND (s.name, s.seal #>> '{}') NOT IN (SELECT name, md5(settings || source) FROM @schema@.own_functions)
 UNION ALL
-SELECT 3, 'triggers', format('Trigger %I on %s belongs to no installed entity.', name, relation::regclass),
-       format('DROP TRIGGER %I ON %s;', name, relation::regclass), true
-FROM @schema@.entity_triggers WHERE entity IS NULL
+SELECT 3, 'triggers', format('Trigger %I on %s belongs to no installed entity.', tgname, tgrelid::regclass),
+       format('DROP TRIGGER %I ON %s;', tgname, tgrelid::regclass), true
+FROM pg_trigger
+WHERE tgfoid = ANY (ARRAY(SELECT oid FROM @schema@.own_functions WHERE name ~ '^(moved|deleted|truncated)_[0-9]+$'))
+  AND oid <> ALL (ARRAY(SELECT oid FROM @schema@.entity_triggers))
 UNION ALL
 SELECT 4, 'triggers',
        format('Trigger %s on @schema@.%s is %s, so workers can miss a change and keep revoked access.',
@@ -196,12 +203,34 @@ WHERE NOT EXISTS (
       AND (contype <> 'f' OR confrelid IN (SELECT relation FROM @schema@.own_tables)
            AND 4 = (SELECT count(*) FROM pg_trigger WHERE tgconstraint = c.oid AND tgenabled IN ('O', 'A'))));
 
+-- A starting worker reads those views through functions: their estimated cost would bring on the JIT,
+-- which takes seconds. They run as their owner, as a view does.
+CREATE FUNCTION @schema@.find_faults() RETURNS SETOF @schema@.faults
+LANGUAGE plpgsql STABLE SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN QUERY TABLE @schema@.faults;
+END $$;
+
+CREATE FUNCTION @schema@.find_replaced_keys() RETURNS SETOF text
+LANGUAGE plpgsql STABLE SECURITY DEFINER ROWS 1 SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN QUERY SELECT entity FROM @schema@.entity_keys WHERE replaced;
+END $$;
+
+CREATE FUNCTION @schema@.find_live_triggers() RETURNS TABLE (entity text, always boolean)
+LANGUAGE plpgsql STABLE SECURITY DEFINER ROWS 30 SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    RETURN QUERY SELECT t.entity, t.always FROM @schema@.entity_triggers t
+    WHERE fires AND intact AND (SELECT relpersistence FROM pg_class WHERE oid = t.relation) = 'p'
+      AND t.entity <> ALL (ARRAY(SELECT @schema@.find_replaced_keys()))
+      AND NOT EXISTS (SELECT FROM @schema@.find_faults() WHERE stops_caching);
+END $$;
+
+GRANT EXECUTE ON FUNCTION @schema@.find_faults, @schema@.find_replaced_keys, @schema@.find_live_triggers TO PUBLIC;
+
 -- Workers of every release cache only while each of their entities has three rows here.
 CREATE OR REPLACE VIEW @schema@.live_triggers AS
-SELECT entity, always FROM @schema@.entity_triggers t JOIN pg_class c ON c.oid = t.relation
-WHERE fires AND intact AND c.relpersistence = 'p'
-  AND entity <> ALL (ARRAY(SELECT entity FROM @schema@.entity_keys WHERE replaced))
-  AND NOT EXISTS (SELECT FROM @schema@.faults WHERE stops_caching);
+SELECT entity COLLATE "C" AS entity, always FROM @schema@.find_live_triggers();
 
 -- What a restore of data can leave out of step. Reading these scans our tables.
 CREATE VIEW @schema@.lagging_sequences AS
@@ -223,7 +252,7 @@ WHERE entity <> split_part(object, ':', 1) OR entity NOT IN (SELECT name FROM @s
 CREATE VIEW @schema@.lost_roles AS
 SELECT DISTINCT role FROM @schema@.grants g WHERE NOT EXISTS (SELECT FROM @schema@.roles WHERE name = g.role);
 
--- A role that could start a worker before this migration still can.
+-- A role that could run `hauth doctor` before this migration still can.
 DO $$
 DECLARE
     reader text;
@@ -233,7 +262,7 @@ BEGIN
         FROM pg_class, aclexplode(relacl)
         WHERE oid = '@schema@.live_triggers'::regclass AND privilege_type = 'SELECT'
     LOOP
-        EXECUTE format('GRANT SELECT ON @schema@.faults, @schema@.entity_keys, @schema@.entity_triggers, '
+        EXECUTE format('GRANT SELECT ON @schema@.entity_triggers, '
                        '@schema@.lagging_sequences, @schema@.unanchored_objects, @schema@.lost_roles TO %s', reader);
     END LOOP;
 END $$;
@@ -251,7 +280,7 @@ CREATE FUNCTION @schema@.repair_schema() RETURNS void LANGUAGE plpgsql SET searc
 DECLARE
     fault record;
 BEGIN
-    FOR fault IN SELECT problem, repair FROM @schema@.faults ORDER BY step LOOP
+    FOR fault IN SELECT problem, repair FROM @schema@.find_faults() ORDER BY step LOOP
         IF fault.repair IS NULL THEN
             RAISE SQLSTATE 'HA001' USING MESSAGE = fault.problem || ' Undo that change, and install again.';
         END IF;
