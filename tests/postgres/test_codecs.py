@@ -32,7 +32,6 @@ TYPES = [
     "numeric",
     "bool",
     "varchar",
-    "void",
 ]
 
 
