@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
 from operator import itemgetter
-from typing import TypeAlias
+from typing import TextIO, TypeAlias
 
 from ..admin.management import MAX_GRANTS_AT_ONCE
 from ..core.records import Grant
@@ -21,9 +21,11 @@ from .output import type_and_name
 REQUIRED = ("subject", "role", "object")
 COLUMNS = (*REQUIRED, "subject_type", "expires")
 HEADER_WITHIN_LINES = 50
+MAX_ROW_CHARACTERS = 250_000
 
 _DELIMITERS = ",;\t|"
 _OBJECT = re.compile(r"root|[^\W\d][\w-]*:[^\s/].*")
+_DOS_END_OF_FILE = "\x1a"
 _LONGEST_HEADER = 10_000
 _REPEATED_VALUES = 4096
 
@@ -49,8 +51,8 @@ def write_sheet(grants: Iterable[Grant]) -> str:
     return text.getvalue()
 
 
-def read_sheet(text: str, calendar: Calendar, ignored: Collection[str] = ()) -> Sheet:
-    lines = io.StringIO(text, newline="")
+def read_sheet(text: str | TextIO, calendar: Calendar, ignored: Collection[str] = ()) -> Sheet:
+    lines = _lines(io.StringIO(text, newline="") if isinstance(text, str) else text)
     above, delimiter, header = _find_header(lines)
     read_row = _row_reader(header, calendar, ignored)
     sheet, objects = Sheet(), list(map(_column_name, header)).index("object")
@@ -71,12 +73,38 @@ def read_sheet(text: str, calendar: Calendar, ignored: Collection[str] = ()) -> 
     return sheet
 
 
+def _lines(text: TextIO) -> Iterator[str]:
+    """Of a line that is too long, only enough is read to tell."""
+    for number, line in enumerate(iter(lambda: text.readline(MAX_ROW_CHARACTERS + 1), ""), 1):
+        if len(line) > MAX_ROW_CHARACTERS:
+            raise _too_long(number)
+        # Files that were joined end to end keep a mark at the start of each.
+        yield line.lstrip("\ufeff").removesuffix(_DOS_END_OF_FILE)
+
+
+def _too_long(line: int) -> InvalidInput:
+    return InvalidInput(
+        f"The row on line {line} is too long: a row holds at most {MAX_ROW_CHARACTERS:,} characters. "
+        "Give each grant a line of its own, and close any quote that is left open."
+    )
+
+
 def _records(lines: Iterable[str], delimiter: str, first: int) -> Iterator[tuple[int, list[str] | csv.Error]]:
     """Each record's first line, and its trimmed cells or why it has none."""
+    line, length = first, 0
+
+    def measured() -> Iterator[str]:
+        nonlocal length
+        for text in lines:
+            length += len(text)  # in quotes, a row goes on over many lines
+            if length > MAX_ROW_CHARACTERS:
+                raise _too_long(line)
+            yield text
+
     # Strict, or an open quote would swallow the rows after it.
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = csv.reader(measured(), delimiter=delimiter, skipinitialspace=True, strict=True)
     while True:
-        line = first + reader.line_num
+        line, length = first + reader.line_num, 0
         try:
             yield line, [cell.strip() for cell in next(reader)]
         except csv.Error as error:

@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+import tracemalloc
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from asgi_hauth import EVERYONE, Grant, Group, InvalidInput
 from asgi_hauth.cli.decoding import decode
 from asgi_hauth.cli.moments import Calendar
-from asgi_hauth.cli.sheet import read_sheet, write_sheet
+from asgi_hauth.cli.sheet import MAX_ROW_CHARACTERS, read_sheet, write_sheet
 from asgi_hauth.model import storable
 
 PLAIN = "subject,role,object\nZoë,keeper,branch:5\n"
@@ -162,3 +163,32 @@ def test_usual_date_spellings(text, order, expected):
 def test_doubtful_dates_are_refused(text, calendar, message):
     with pytest.raises(ValueError, match=message):
         calendar.read(text)
+
+
+@pytest.mark.parametrize("above_header", [False, True])
+@pytest.mark.parametrize("piece", [",", "ab,", "😀", '"a\n",'], ids=ascii)
+def test_very_wide_row_is_refused_without_being_read(piece, above_header):
+    row = piece * (20 if above_header and "\n" in piece else 10_000_000)
+    row = row.replace("a\n", "a" * 100_000 + "\n") if len(row) < 1000 else row
+    data = (f"{row}\n{PLAIN}" if above_header else f"{PLAIN}{row}\n").encode()
+    tracemalloc.start()
+    try:
+        with pytest.raises(InvalidInput, match=f"line {1 if above_header else 3} is too long.*250,000"):
+            read(decode(data, None))
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 8_000_000
+
+
+def test_row_at_the_limit_is_read():
+    row = "ann,r,root".ljust(MAX_ROW_CHARACTERS - 1, ",") + "\n"
+    assert list(read(PLAIN + row * 2).rows) == [2, 3, 4]
+
+
+@pytest.mark.parametrize(("encoding", "bad"), [("utf-8-sig", b"\xff"), ("utf-16", b"\x00\xdc")])
+@pytest.mark.parametrize("rows", [0, 30_000])
+def test_bad_byte_is_reported_at_its_line(encoding, bad, rows):
+    data = (PLAIN + "Zoë,r,root\r\n" * rows).encode(encoding) + bad * 4
+    with pytest.raises(InvalidInput, match=f"Line {rows + 3} is not .* byte 0x{bad[0]:02x}"):
+        decode(data, None)
