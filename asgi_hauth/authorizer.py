@@ -19,6 +19,8 @@ from .engine.runtime import Runtime, Runtimes, Settings
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
 from .model import BUILT_IN, ROOT, Model, sql_name
 from .postgres.drivers.asyncpg import Source
+from .postgres.drivers.connecting import require_usable
+from .postgres.drivers.dsn import read_dsn
 from .postgres.lookup import Extent
 from .postgres.schema import diagnosis, installation
 from .postgres.statements import Statements
@@ -206,7 +208,13 @@ class Authorizer(Management):
 
     async def connect(self) -> None:
         """Checks the installation and starts caching now, rather than on first use."""
-        await (await self._runtimes.opened()).take_lease(self.timeout)
+        settings = self._runtimes.settings
+        if settings.listen_dsn:
+            read_dsn(settings.listen_dsn)  # first, since a mistake counts even while the database is down
+        runtime = await self._runtimes.opened()
+        await runtime.take_lease(self.timeout)
+        if settings.listen_dsn and not runtime.status(True).lease_held:
+            await require_usable(settings.listen_dsn, patience=self.timeout / 4)
 
     async def status(self) -> Status:
         """This worker's state. It asks the database, and does not raise when that fails."""

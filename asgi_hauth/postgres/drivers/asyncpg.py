@@ -12,6 +12,8 @@ import asyncpg
 from ...errors import ConfigurationError, HAuthError, NotInstalled, Unavailable, shown
 from ..statements import named_queries
 from .codecs import StandardCodecs
+from .connecting import open_connection, open_first_connection
+from .dsn import UnusableDsn, read_dsn
 
 if TYPE_CHECKING:
     Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
@@ -54,7 +56,7 @@ def explained(error: Exception) -> HAuthError:
     if isinstance(error, asyncpg.InsufficientPrivilegeError):
         return ConfigurationError(f"The database role lacks a privilege: {error}. Grant it that privilege.")
     if isinstance(error, asyncpg.ClientConfigurationError):
-        return ConfigurationError(f"The DSN cannot be used: {error}")
+        return UnusableDsn(str(error))
     if getattr(error, "sqlstate", None) == "HA001":  # raised by our own SQL, in words for the user
         return ConfigurationError(str(error))
     if isinstance(error, TimeoutError):
@@ -269,24 +271,27 @@ def _with_standard_codecs(connection: Connection) -> Connection:
     return cast("Connection", StandardCodecs(connection))
 
 
-async def _open_pool(dsn: str) -> Pool:
-    probe = await connect(dsn)
+async def _open_pool(text: str) -> Pool:
+    dsn = read_dsn(text)
+    probe = await open_first_connection(dsn, "hauth")
     try:
         # A pooler reports a made-up process id, and may not keep prepared statements.
         direct = await probe.fetchval(named_queries()["backend_pid"]) == probe.get_server_pid()
         await probe.close()
     finally:
         probe.terminate()
-    return await asyncpg.create_pool(
-        dsn, min_size=0, max_size=POOL_SIZE, reset=_keep_session, statement_cache_size=200 if direct else 0
-    )
+
+    async def one_more(*_: object, **__: object) -> asyncpg.Connection[Any]:
+        try:
+            return await open_connection(dsn, statement_cache_size=200 if direct else 0)
+        except UnusableDsn as error:  # it worked before, so it may again
+            raise Unavailable(str(error)) from None
+
+    return await asyncpg.create_pool(min_size=0, max_size=POOL_SIZE, reset=_keep_session, connect=one_more)
 
 
-async def connect(dsn: str, name: str = "hauth") -> asyncpg.Connection[Any]:
-    try:
-        return await asyncpg.connect(dsn, statement_cache_size=0, server_settings={"application_name": name})
-    except ValueError as error:
-        raise ConfigurationError(f"The DSN cannot be used: {error}") from None
+async def connect(dsn: str, name: str) -> asyncpg.Connection[Any]:
+    return await open_connection(read_dsn(dsn), name, statement_cache_size=0)
 
 
 async def _transaction(connection: Connection, work: Work[T], begin: str, pooled: bool) -> T:
