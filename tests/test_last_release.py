@@ -162,6 +162,23 @@ async def test_todays_worker_honours_an_old_install_and_old_writes(stored, old_w
     await assert_changes_are_honoured(old_worker, new_worker, db, today)
 
 
+@pytest.mark.parametrize("before_upgrade", [True, False])
+async def test_old_worker_does_not_cache_over_a_swapped_column(before_upgrade, old_worker, today, db):
+    question = ("head", "edit", "warehouse:2")
+    if not before_upgrade:
+        await today.install()
+    await answer_from_cache(old_worker, question)
+    await db.execute("""
+        ALTER TABLE warehouses ADD fresh bigint; UPDATE warehouses SET fresh = branch_id;
+        ALTER TABLE warehouses RENAME branch_id TO former;
+        ALTER TABLE warehouses RENAME fresh TO branch_id""")
+    await (today.install() if before_upgrade else old_worker.call("install"))
+    assert await answer_from_cache(old_worker, question) is True
+    await db.execute("UPDATE warehouses SET branch_id = 4 WHERE id = 2")
+    await today.sync()
+    assert await old_worker.check(*question) is False
+
+
 def test_missing_history_is_named_as_the_cause(monkeypatch, tmp_path):
     monkeypatch.setattr(last_release, "COMMIT", "0" * 40)
     with pytest.raises(last_release.HistoryMissing, match="full clone"):

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import sys
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import asyncpg
@@ -23,10 +23,19 @@ class TriggersChanged(Exception):
         return "our triggers or their tables were altered, so changes may have gone unannounced"
 
 
-def untraced() -> contextlib.AbstractContextManager[object]:
+@contextlib.contextmanager
+def untraced() -> Iterator[None]:
     """Keeps our background queries from each starting a trace, if the application traces asyncpg."""
-    loaded = sys.modules.get("opentelemetry.instrumentation.utils")
-    return getattr(loaded, "suppress_instrumentation", contextlib.nullcontext)()
+    utils = sys.modules.get("opentelemetry.instrumentation.utils")
+    trace: Any = sys.modules.get("opentelemetry.trace")
+    with contextlib.ExitStack() as stack:
+        if suppress := getattr(utils, "suppress_instrumentation", None):
+            stack.enter_context(suppress())
+        if hasattr(trace, "use_span"):
+            # Before 0.66, the instrumentation of asyncpg ignores that. Samplers follow an unsampled parent.
+            parent = trace.NonRecordingSpan(trace.SpanContext(trace_id=1, span_id=1, is_remote=False))
+            stack.enter_context(trace.use_span(parent))
+        yield
 
 
 class Registration(NamedTuple):

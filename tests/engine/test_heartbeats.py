@@ -59,5 +59,5 @@ async def test_idle_worker_starts_no_trace_even_to_reconnect(writer, authorizers
             await reader.check("ann", "view", "branch:4")
     finally:
         instrumentor.uninstrument()
-    assert [span.name for span in spans.get_finished_spans() if span.parent is None] == ["test"]
+    assert len({span.context.trace_id for span in spans.get_finished_spans()}) == 1
     assert "WITH" in {span.name for span in spans.get_finished_spans()}  # the check's own lookup

@@ -6,7 +6,7 @@ import uuid
 import pytest
 from aiocache import RedisCache
 
-from asgi_hauth import Authorizer, ConfigurationError, NotInstalled
+from asgi_hauth import Authorizer, ConfigurationError, Entity, Model, NotInstalled
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 from asgi_hauth.engine import shared_cache
 
@@ -182,3 +182,24 @@ async def test_physical_copy_shares_no_entries(server, source, cache):
 async def test_shared_cache_hits_under_another_clusters_transaction_ids(server, source, cache):
     await execute(server.dsn(source), "INSERT INTO hauth.tree_changes VALUES ('4000000000')")
     await share(server.dsn(source), cache)
+
+
+@pytest.mark.parametrize(
+    ("key_type", "kept", "gone"),
+    [
+        ("bigint", "-9223372036854775808", "9223372036854775807"),
+        ("uuid", str(uuid.UUID(int=2**128 - 1)), str(uuid.UUID(int=1))),
+        ('text COLLATE "POSIX"', "Zoë:1", "zoë:1"),
+        ("varchar(9)", "a ", "a"),
+    ],
+)
+async def test_only_missing_rows_lose_their_grants(key_type, kept, gone, db, authorizers):
+    await db.execute(
+        f"CREATE TABLE t (id {key_type} PRIMARY KEY); INSERT INTO t VALUES ('{kept}'), ('{gone}')"
+    )
+    authz = authorizers(Model(Entity("a", table="t", actions=[]), roles={"all": ["*"]}))
+    await authz.install()
+    await authz.grant_many([("u", "all", f"a:{key}") for key in (kept, gone)])
+    await db.execute(f"ALTER TABLE t DISABLE TRIGGER USER; DELETE FROM t WHERE id = '{gone}'")
+    await authz.install()
+    assert [grant.object for grant in await authz.grants()] == [f"a:{kept}"]

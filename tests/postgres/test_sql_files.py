@@ -3,6 +3,7 @@ import re
 from collections import Counter
 from importlib.resources import files
 
+from asgi_hauth.postgres.schema.installation import FUNCTION
 from asgi_hauth.postgres.statements import migrations, named_queries
 
 # The SHA-256 of each file in release 10fd24f. A database that has run one never runs it again.
@@ -23,6 +24,12 @@ def test_no_two_queries_share_a_name():
 def test_released_migrations_keep_their_text_and_numbers():
     texts = migrations()
     assert {number: hashlib.sha256(texts[number].encode()).hexdigest() for number in RELEASED} == RELEASED
+
+
+def test_every_function_is_cut_out_whole_for_repair():
+    whole = "".join(migrations().values())
+    defined = re.findall(r"^CREATE (?:OR REPLACE )?FUNCTION @schema@\.(\w+)", whole, re.M)
+    assert [name for _, name in FUNCTION.findall(whole)] == defined
 
 
 def test_migrations_are_numbered_without_gaps_or_repeats():

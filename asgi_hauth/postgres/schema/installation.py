@@ -20,7 +20,7 @@ logger = logging.getLogger("asgi_hauth.install")
 
 STANDBY = "The database is a hot standby, whose lag would keep revoked access alive. Connect to the primary."
 TRIGGERS_PER_ENTITY = 3
-_FUNCTION = re.compile(
+FUNCTION = re.compile(
     r"^CREATE (?:OR REPLACE )?(FUNCTION @schema@\.(\w+)\(.*?^(?:END \$\$|RETURN [^\n]*);)$", re.M | re.S
 )
 
@@ -51,6 +51,7 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
         steps.append(f"SELECT {sql.schema}.{function}({', '.join(map(str, arguments))});")
 
     call("repair_schema")
+    call("sweep", quote_texts(model.entities))
     for entity in model.entities.values():
         names = map(quote_text, [entity.name, quote_table(entity.table), entity.key])
         parents = quote_text(json.dumps(dict(entity.parent), ensure_ascii=False))
@@ -146,7 +147,7 @@ async def installed_entities(connection: Connection, sql: Statements) -> dict[st
 
 def _restore_functions(sql: Statements) -> str:
     """Puts back each function that was replaced or dropped, as the last migration to define it has it."""
-    latest = {name: text for text, name in _FUNCTION.findall("".join(migrations().values()))}
+    latest = {name: text for text, name in FUNCTION.findall("".join(migrations().values()))}
     definitions = sql.bind("\n".join(f"CREATE OR REPLACE {text}" for text in latest.values()))
     return sql["restore_functions"].format(
         version=max(migrations()), names=quote_texts(latest), script=definitions

@@ -302,9 +302,27 @@ BEGIN
         AND transaction_id IS DISTINCT FROM pg_current_xact_id_if_assigned();
 END $$;
 
+-- The long scans, done before install_entity locks any of the application's tables.
+CREATE FUNCTION @schema@.sweep(entity_names text[]) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    IF NOT EXISTS (TABLE @schema@.unanchored_objects) AND NOT EXISTS (TABLE @schema@.lost_roles) THEN
+        PERFORM set_config('@channel@.in_step', 'yes', true);
+    END IF;
+    PERFORM @schema@.repair_anchors(name) FROM @schema@.entities;
+    -- The other entities are swept when they get their triggers.
+    PERFORM @schema@.drop_objects(name, @schema@.orphans(e)) FROM @schema@.entities e
+    WHERE name = ANY (entity_names)
+      AND name = ANY (ARRAY(SELECT entity FROM @schema@.live_triggers GROUP BY entity HAVING count(*) = 3))
+      AND name = ANY (ARRAY(SELECT entity FROM @schema@.entity_keys WHERE NOT rewritten));
+END $$;
+
 -- A restore can bring grants without their anchors, and a delete would then leave them behind.
 CREATE FUNCTION @schema@.repair_anchors(entity_name text) RETURNS void LANGUAGE plpgsql AS $$
 BEGIN
+    IF current_setting('@channel@.in_step', true) = 'yes' THEN
+        RETURN;
+    END IF;
     INSERT INTO @schema@.anchors (object, entity)
     SELECT object, entity FROM @schema@.unanchored_objects WHERE entity = entity_name
     ON CONFLICT (object) DO UPDATE SET entity = excluded.entity;
@@ -315,8 +333,9 @@ CREATE FUNCTION @schema@.repair_grants(prune boolean) RETURNS void LANGUAGE plpg
 DECLARE
     lost text;
 BEGIN
-    PERFORM @schema@.repair_anchors(name) FROM @schema@.entities
-    WHERE name IN (SELECT entity FROM @schema@.unanchored_objects);
+    IF current_setting('@channel@.in_step', true) = 'yes' THEN
+        RETURN;
+    END IF;
     lost := (SELECT string_agg(what, ', ' ORDER BY what) FROM (
         SELECT format('entity %L', entity) FROM @schema@.unanchored_objects
         UNION SELECT format('role %L', role) FROM @schema@.lost_roles) AS missing (what));
@@ -381,6 +400,7 @@ BEGIN
     SELECT entity_name, new_relation, new_key
     WHERE NOT EXISTS (SELECT FROM @schema@.entities WHERE name = entity_name);
     SELECT * INTO was FROM @schema@.entities WHERE name = entity_name;
+    PERFORM @schema@.repair_anchors(entity_name);
     e := was;
     e.relation := new_relation;
     e.key_column := new_key;
@@ -392,7 +412,6 @@ BEGIN
         replaced := cardinality(@schema@.orphans(e)) > 0;
     END IF;
     IF elsewhere OR replaced THEN
-        PERFORM @schema@.repair_anchors(entity_name);
         IF NOT (adopt OR prune) AND (
             (elsewhere AND EXISTS (SELECT FROM pg_class WHERE oid = was.relation))
             OR EXISTS (SELECT FROM @schema@.grants JOIN @schema@.anchors USING (object) WHERE entity = entity_name)
@@ -436,6 +455,7 @@ BEGIN
         WHERE entity = entity_name AND fires AND intact AND (always OR NOT @schema@.owns(new_relation))
     ) THEN
         PERFORM @schema@.add_triggers(e);
+        PERFORM @schema@.drop_objects(entity_name, @schema@.orphans(e));
         IF NOT e.watched @> was.watched THEN
             PERFORM pg_notify('@channel@', 'i:');
         END IF;
@@ -443,5 +463,4 @@ BEGIN
     PERFORM @schema@.set_seal('triggers', entity_name, jsonb_object_agg(function, seal))
     FROM @schema@.entity_triggers WHERE entity = entity_name;
     PERFORM @schema@.set_seal('key', entity_name, seal) FROM @schema@.entity_keys WHERE entity = entity_name;
-    PERFORM @schema@.drop_objects(entity_name, @schema@.orphans(e));
 END $$;
