@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Final
 
-from .errors import ConfigurationError, InvalidInput, shown, unknown
+from ..errors import ConfigurationError, InvalidInput, shown, unknown
 
 ROOT: Final = "root"
 GRANT: Final = "grant"
