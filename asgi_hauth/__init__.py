@@ -3,7 +3,7 @@
 from .annotations import authenticated, public, requires, while_allowed
 from .authorizer import Actor, Authorizer
 from .core.records import Change, Explanation, Finding, Grant, Node, Page, Status
-from .core.subjects import EVERYONE, Group, Principal, Subject, User
+from .core.subjects import Principal, Subject, User
 from .errors import (
     ConfigurationError,
     Conflict,
@@ -16,9 +16,22 @@ from .errors import (
     Unavailable,
 )
 from .middleware import HAuthMiddleware, authorize, user_of
-from .model import Entity, Model
+from .model import (
+    ANYONE,
+    EVERYONE,
+    Entity,
+    Forbid,
+    FromColumn,
+    FromRow,
+    FromTable,
+    Group,
+    Members,
+    Model,
+    Not,
+)
 
 __all__ = [
+    "ANYONE",
     "EVERYONE",
     "Actor",
     "Authorizer",
@@ -29,14 +42,20 @@ __all__ = [
     "Entity",
     "Explanation",
     "Finding",
+    "Forbid",
+    "FromColumn",
+    "FromRow",
+    "FromTable",
     "Grant",
     "Group",
     "HAuthError",
     "HAuthMiddleware",
     "InvalidGrants",
     "InvalidInput",
+    "Members",
     "Model",
     "Node",
+    "Not",
     "NotFound",
     "NotInstalled",
     "Page",

@@ -1,6 +1,5 @@
 """Users, groups and everyone: who asks, and who can hold a grant."""
 
-import enum
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Final, TypeAlias
@@ -8,12 +7,20 @@ from uuid import UUID
 
 from ..errors import InvalidInput, shown
 from ..model import MAX_ID_BYTES, valid_name
+from ..model.groups import ANYONE as ANYONE
+from ..model.groups import EVERYONE as EVERYONE
+from ..model.groups import MEMBERS
+from ..model.groups import Anyone as Anyone
+from ..model.groups import Everyone as Everyone
+from ..model.groups import Group as Group
 
 MAX_VOUCHED_GROUPS: Final = 2000
 
 USER_PREFIX: Final = "user:"
 GROUP_PREFIX: Final = "group:"
+MEMBERS_PREFIX: Final = "members:"  # and then the object
 EVERYONE_TAG: Final = "everyone"
+ANYONE_TAG: Final = "anyone"
 
 
 def user_id(user: object) -> str:
@@ -27,30 +34,6 @@ def user_id(user: object) -> str:
     if isinstance(user, int) and not isinstance(user, bool) and user.bit_length() <= MAX_ID_BYTES:
         return int.__repr__(user)
     raise InvalidInput(f"A user is a non-empty string, an int, a UUID or a Principal, not {shown(user)}.")
-
-
-@dataclass(frozen=True, slots=True)
-class Group:
-    """A named set of users and other groups."""
-
-    name: str
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "name", valid_name(self.name, "group name"))
-
-
-class Everyone(enum.Enum):
-    """The type of `EVERYONE`, the subject that stands for any identified user."""
-
-    EVERYONE = EVERYONE_TAG
-
-    def __repr__(self) -> str:
-        return "EVERYONE"
-
-    __str__ = __repr__
-
-
-EVERYONE: Final = Everyone.EVERYONE
 
 
 @dataclass(frozen=True, slots=True, init=False)
@@ -69,51 +52,72 @@ class Principal:
                 raise InvalidInput(
                     f"A Principal holds at most {MAX_VOUCHED_GROUPS} groups. Pass only those that get grants."
                 )
+            if isinstance(group, Group) and group.of is not None:
+                raise InvalidInput(f"No token can vouch for {group!r}: its members are read from a table.")
             names.add(group.name if isinstance(group, Group) else valid_name(group, "group name"))
         object.__setattr__(self, "id", user_id(id))
         object.__setattr__(self, "groups", frozenset(names))
 
 
 User: TypeAlias = str | int | UUID | Principal
-Subject: TypeAlias = User | Group | Everyone
+Subject: TypeAlias = User | Group | Everyone | Anyone
+Grantee: TypeAlias = str | Group | Everyone | Anyone  # a subject as a record has it
 
 
 def as_principal(user: object) -> Principal:
     return user if isinstance(user, Principal) else Principal(user_id(user))
 
 
+def asker(user: object) -> Principal | None:
+    """The user of a question, which may be asked for no user."""
+    return None if user is None else as_principal(user)
+
+
 def tag_of(subject: object) -> str:
     """A subject as it is stored. Every user id gets the prefix, so none can pass for a group."""
     if isinstance(subject, Group):
-        return GROUP_PREFIX + subject.name
+        return GROUP_PREFIX + subject.name if subject.of is None else MEMBERS_PREFIX + subject.of
     if subject is EVERYONE:
         return EVERYONE_TAG
+    if subject is ANYONE:
+        return ANYONE_TAG
     return USER_PREFIX + user_id(subject)
 
 
 def group_of(tag: str) -> Group:
+    if tag.startswith(MEMBERS_PREFIX):
+        return Group(MEMBERS, of=tag.removeprefix(MEMBERS_PREFIX))
     return Group(tag.removeprefix(GROUP_PREFIX))
 
 
 def groups_in(tags: Iterable[str]) -> tuple[Group, ...]:
-    return tuple(group_of(tag) for tag in tags if tag.startswith(GROUP_PREFIX))
+    return tuple(group_of(tag) for tag in tags if tag.startswith((GROUP_PREFIX, MEMBERS_PREFIX)))
 
 
-def subject_of(tag: str) -> str | Group | Everyone:
+def owners_of(tags: Iterable[str]) -> set[str]:
+    """The objects to which the groups among these subjects belong."""
+    return {tag.removeprefix(MEMBERS_PREFIX) for tag in tags if tag.startswith(MEMBERS_PREFIX)}
+
+
+def subject_of(tag: str) -> Grantee:
     if tag.startswith(USER_PREFIX):
         return tag.removeprefix(USER_PREFIX)
+    if tag == ANYONE_TAG:
+        return ANYONE
     return EVERYONE if tag == EVERYONE_TAG else group_of(tag)
 
 
-def tags_of(principal: Principal) -> list[str]:
-    """The subjects that a user is, before any stored membership is followed."""
+def tags_of(principal: Principal | None) -> list[str]:
+    """The subjects that a user is, before any membership is followed. `ANYONE` goes without saying."""
+    if principal is None:
+        return []
     return [USER_PREFIX + principal.id, EVERYONE_TAG, *(GROUP_PREFIX + name for name in principal.groups)]
 
 
-def describe(subject: str | Group | Everyone) -> str:
+def describe(subject: Grantee) -> str:
     if isinstance(subject, Group):
-        return f"group {subject.name!r}"
-    return "everyone" if subject is EVERYONE else f"user {subject!r}"
+        return f"group {subject.name!r}" if subject.of is None else f"each member of {subject.of!r}"
+    return f"user {subject!r}" if isinstance(subject, str) else str(subject.value)
 
 
 def group_tag(group: object) -> str:
