@@ -1,31 +1,35 @@
 """The facade: checks, lists and the authorizer's own life."""
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from copy import copy
 from dataclasses import replace
-from typing import Any, Final, Self
+from typing import Any, Final, Self, TypeVar
 
 import asyncpg
 from aiocache.base import BaseCache
 
+from .admin.audience import Audience
 from .admin.management import Management
 from .core.clock import now
-from .core.decision import decide, granted_objects
+from .core.decision import decide
 from .core.facts import path_of
 from .core.objects import Key, Object
-from .core.records import Finding, Page, Status, batch_of, page_of, page_size
-from .core.subjects import Everyone, Group, Principal, User, as_principal, subject_of, user_id
+from .core.records import Finding, Page, Status, UserPage, batch_of, page_of, page_size
+from .core.subjects import Anyone, Everyone, Group, Principal, User, as_principal, asker, subject_of, user_id
 from .engine.runtime import Runtime, Runtimes, Settings
 from .errors import ConfigurationError, HAuthError, InvalidInput, shown
-from .model import BUILT_IN, ROOT, Model, sql_name
+from .model import BUILT_IN, Model, sql_name
 from .postgres.drivers.asyncpg import Source
 from .postgres.drivers.connecting import require_usable
 from .postgres.drivers.dsn import read_dsn
+from .postgres.logic import Column
 from .postgres.lookup import Extent
+from .postgres.row_filter import Bind, RowFilter
 from .postgres.schema import diagnosis, installation
 from .postgres.statements import Statements
 from .postgres.store import Store
-from .postgres.subtrees import Bind, Column
+
+T = TypeVar("T")
 
 INSTALL_SECONDS: Final = 600.0
 MAX_PARAMETER: Final = 32_767  # asyncpg's limit
@@ -83,29 +87,29 @@ class Authorizer(Management):
         """The management calls under that user's authority."""
         return Actor(self.model, self._runtimes, as_principal(user))
 
-    async def check(self, user: User, action: str, obj: Object) -> bool:
-        """Whether a grant on the object, or on one above it, gives the user the action."""
+    async def check(self, user: User | None, action: str, obj: Object) -> bool:
+        """Whether the user may do the action on the object. `None` asks for someone who is not signed in."""
         cache, started = self._last_used.cache, now()
         if started < cache.trusted_until and type(obj) is str:
             path = await cache.parents.get(obj)
             if path and (allowed := cache.decide(user, action, path, started)) is not None:
                 return allowed
         # Bad input ends up here too, since only valid names are ever cached.
-        principal = as_principal(user)
+        principal = asker(user)
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
         self.model.qualify(entity, action)
         if name is None:
             return False
-        if name != obj or not isinstance(user, str | Principal):
+        if name != obj or not isinstance(user, str | Principal | None):
             # The cache knows them by these spellings. Not `self.check`, which telemetry may have wrapped.
             return await Authorizer.check(self, principal, action, name)
         facts = await runtime.facts(principal, (name,), started)
         return bool(decide(facts, facts.roles.asked(entity, action), name))
 
-    async def check_many(self, user: User, checks: Iterable[tuple[str, Object]]) -> list[bool]:
+    async def check_many(self, user: User | None, checks: Iterable[tuple[str, Object]]) -> list[bool]:
         """`check` for each `(action, obj)`, in order and in at most one round trip."""
-        started, principal, pairs = now(), as_principal(user), batch_of(checks)
+        started, principal, pairs = now(), asker(user), batch_of(checks)
         runtime = await self._runtimes.opened()
         asked = []
         for pair in pairs:
@@ -121,14 +125,14 @@ class Authorizer(Management):
             for entity, action, name in asked
         ]
 
-    async def actions(self, user: User, obj: Object) -> set[str]:
+    async def actions(self, user: User | None, obj: Object) -> set[str]:
         """The actions that the user may do on the object, built-in ones included."""
         [allowed] = await self.actions_many(user, [obj])
         return allowed
 
-    async def actions_many(self, user: User, objects: Iterable[Object]) -> list[set[str]]:
+    async def actions_many(self, user: User | None, objects: Iterable[Object]) -> list[set[str]]:
         """`actions` for each object, in order and in at most one round trip."""
-        started, principal, given = now(), as_principal(user), batch_of(objects)
+        started, principal, given = now(), asker(user), batch_of(objects)
         runtime = await self._runtimes.opened()
         asked = [runtime.canonical(obj) for obj in given]
         facts = await runtime.facts(principal, {name for _, name in asked if name}, started)
@@ -148,16 +152,16 @@ class Authorizer(Management):
         return path if name in path else None
 
     async def objects(
-        self, user: User, action: str, entity: str, *, after: Key | None = None, limit: int = 100
+        self, user: User | None, action: str, entity: str, *, after: Key | None = None, limit: int = 100
     ) -> Page[Key]:
         """The keys of the entity's objects on which the user may do the action, in key order."""
         limit = page_size(limit)
-        runtime, tops = await self._granted(user, action, entity)
+        runtime, rows = await self._allowed_rows(user, action, entity)
         start = None if after is None else runtime.key(entity, after)
-        return page_of(await runtime.listings.keys(entity, tops, start, limit + 1), limit, lambda key: key)
+        return page_of(await runtime.listings.keys(entity, rows, start, limit + 1), limit, lambda key: key)
 
     async def where(
-        self, user: User, action: str, entity: str, *, alias: str | None = None, first_param: int = 1
+        self, user: User | None, action: str, entity: str, *, alias: str | None = None, first_param: int = 1
     ) -> tuple[str, list[Any]]:
         """A predicate and its arguments, true for the rows on which the user may do the action.
 
@@ -167,22 +171,21 @@ class Authorizer(Management):
             raise InvalidInput(f"first_param is the number of the next free $n, not {shown(first_param)}.")
         if alias is not None:
             sql_name(alias, "an alias")
-        runtime, tops = await self._granted(user, action, entity)
-        return runtime.listings.where(entity, tops, alias, first_param)
+        runtime, rows = await self._allowed_rows(user, action, entity)
+        return runtime.listings.where(entity, rows, alias, first_param)
 
     async def users(
         self, action: str, obj: Object, *, after: User | None = None, limit: int = 100
-    ) -> Page[str]:
-        """The users who may do the action, by their own grants or a stored group's, in code point order."""
+    ) -> UserPage:
+        """The users who may do the action, by their own grants or a known group's, in code point order."""
         limit, start = page_size(limit), "" if after is None else user_id(after)
-        runtime, path, roles = await self._deciding(action, obj)
-        found = await runtime.read(lambda store: store.users_allowed(path, roles, start, limit + 1))
-        return page_of(found, limit, lambda user: user)
+        return await self._ask_audience(action, obj, lambda who: who.users(start, limit)) or UserPage(
+            (), None, {}
+        )
 
-    async def allowed_groups(self, action: str, obj: Object) -> list[Group | Everyone]:
-        """`EVERYONE` and the groups whose members may do the action: the access that `users` cannot list."""
-        runtime, path, roles = await self._deciding(action, obj)
-        found = await runtime.read(lambda store: store.others_allowed(path, roles))
+    async def allowed_groups(self, action: str, obj: Object) -> list[Group | Everyone | Anyone]:
+        """`ANYONE`, `EVERYONE` and the groups that may do the action: the access that `users` cannot list."""
+        found = await self._ask_audience(action, obj, Audience.others) or []
         return [subject for subject in map(subject_of, found) if not isinstance(subject, str)]
 
     async def install(self, *, prune: bool = False, adopt: bool = False) -> None:
@@ -244,21 +247,30 @@ class Authorizer(Management):
     async def __aexit__(self, *exc_info: object) -> None:
         await self.close()
 
-    async def _granted(self, user: User, action: str, entity: str) -> tuple[Runtime, list[str]]:
-        """The objects at and below which the user may do the action."""
-        started, principal = now(), as_principal(user)
+    async def _allowed_rows(self, user: User | None, action: str, entity: str) -> tuple[Runtime, RowFilter]:
+        started, principal = now(), asker(user)
         self.model.qualify(self.model.entity(entity).name, action)
         runtime = await self._runtimes.opened()
         facts = await runtime.facts(principal, (), started, Extent.ALL)
-        return runtime, granted_objects(facts, facts.roles.asked(entity, action))
+        return runtime, runtime.rows_allowed(facts, facts.roles.asked(entity, action))
 
-    async def _deciding(self, action: str, obj: Object) -> tuple[Runtime, list[str], frozenset[str]]:
-        """The objects and roles of the grants that would allow the action."""
+    async def _ask_audience(
+        self, action: str, obj: Object, ask: Callable[[Audience], Awaitable[T]]
+    ) -> T | None:
+        """None for an id that the key's type cannot hold, which is denied to all."""
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
         self.model.qualify(entity, action)
-        facts = await runtime.fresh_facts(None, [name or ROOT])
-        return runtime, path_of(facts.parents, name) if name else [], facts.roles.asked(entity, action).roles
+        if name is None:
+            return None
+
+        async def work(store: Store) -> T:
+            roles = await store.roles()
+            return await ask(
+                Audience(store, roles, roles.asked(entity, action), name, await store.facts([name]))
+            )
+
+        return await runtime.read(work)
 
 
 # For our own integrations. As methods, these would be promises to users.
@@ -269,11 +281,11 @@ def runtimes_of(authorizer: Authorizer) -> Runtimes:
 
 
 async def row_filter(
-    authorizer: Authorizer, user: User, action: str, entity: str, column: Column, bind: Bind
+    authorizer: Authorizer, user: User | None, action: str, entity: str, column: Column, bind: Bind
 ) -> str:
     """The predicate of `where`, with an ORM's own columns and parameters."""
-    runtime, tops = await authorizer._granted(user, action, entity)
-    return runtime.listings.predicate(entity, tops, column, bind)
+    _, rows = await authorizer._allowed_rows(user, action, entity)
+    return rows.predicate(entity, column, bind)
 
 
 def outside_the_app(authorizer: Authorizer, dsn: str | None, least_timeout: float) -> Authorizer | None:

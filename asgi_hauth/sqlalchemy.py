@@ -20,14 +20,14 @@ _GAP = "\x00"  # no name can hold it
 
 
 async def where(
-    authorizer: Authorizer, user: User, action: str, entity: str, rows: Any
+    authorizer: Authorizer, user: User | None, action: str, entity: str, rows: Any
 ) -> ColumnElement[bool]:
     """A clause that is true where the user may do the action.
 
     `rows` is the entity's mapped class or Table, or an alias of either, as it appears in the query.
     """
     declared = authorizer.model.entity(entity)
-    for name in (declared.key, *declared.parent.values()):
+    for name in declared.columns:
         _column(rows, declared, name)  # so that a wrong argument fails for every user alike
     parts: list[ColumnElement[Any]] = []
 

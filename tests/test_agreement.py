@@ -1,6 +1,7 @@
 """Every way of asking gives the reference's answer, on random models and data."""
 
 import asyncio
+import dataclasses
 import os
 import random
 
@@ -10,10 +11,11 @@ import sqlalchemy as sa
 from aiocache import SimpleMemoryCache
 from sqlalchemy.ext.asyncio import create_async_engine
 
-from asgi_hauth import EVERYONE, Group, Principal
+from asgi_hauth import ANYONE, EVERYONE, Group
 from asgi_hauth.sqlalchemy import where
 
-from .worlds import GROUPS, USERS, World, random_model
+from .access_worlds import AccessWorld
+from .worlds import World, random_model
 
 SEEDS = range(int(os.environ.get("HAUTH_TEST_SEEDS", "12")))
 
@@ -32,10 +34,11 @@ async def everything(call, *args, **filters):
     return found
 
 
-@pytest.fixture(params=SEEDS)
+@pytest.fixture(params=[f"{kind}-{seed}" for kind in ("stored", "derived") for seed in SEEDS])
 async def world(request, db, authorizers):
-    rng = random.Random(request.param)
-    world = World(rng, db, random_model(rng))
+    kind, seed = request.param.split("-")
+    rng = random.Random(int(seed))
+    world = World(rng, db, random_model(rng)) if kind == "stored" else AccessWorld(rng, db)
     await world.build(authorizers(world.model))
     return world
 
@@ -56,7 +59,7 @@ async def test_check_agrees_with_the_reference_whatever_is_cached(world, authori
         ]
         answers = set()
         for _ in range(25):
-            expected = [world.reference.check(*question) for question in questions]
+            expected = [world.truth.check(*question) for question in questions]
             answers.update(expected)
             for name, worker in workers.items():
                 assert await asyncio.gather(*(worker.check(*q) for q in questions)) == expected, name
@@ -82,7 +85,7 @@ async def test_every_question_agrees_with_the_reference(world, dsn):
 
 
 async def compare_batches(world, user):
-    authz, check = world.authz, world.reference.check
+    authz, check = world.authz, world.truth.check
     pairs = [(action, obj) for obj in world.objects for action in world.actions_on(entity_of(obj))]
     assert await authz.check_many(user, pairs) == [check(user, *pair) for pair in pairs]
     expected = [
@@ -92,14 +95,27 @@ async def compare_batches(world, user):
     assert await authz.actions(user, world.objects[-1]) == expected[-1]
     for action, obj in world.rng.sample(pairs, 8):
         explanation = await authz.explain(user, action, obj)
-        assert {(g.subject, g.role, g.object) for g in explanation.grants} == world.reference.allowing(
+        assert {(g.subject, g.role, g.object) for g in explanation.grants} == world.truth.allowing(
             user, action, obj
         )
         assert bool(explanation) == explanation.allowed == check(user, action, obj)
-        assert explanation.path == list(dict.fromkeys([obj, *world.reference.path(obj)]))
+        assert explanation.path == list(dict.fromkeys([obj, *world.truth.path(obj)]))
 
+    if user is None:
+        return
+    actor = authz.acting_as(user)
     overseen = [g for g in await authz.grants(limit=1000) if check(user, "grant", g.object)]
-    assert await everything(authz.acting_as(user).grants) == overseen
+    assert await everything(actor.grants) == overseen
+    overseen = [g for g in await authz.grants(derived=True, limit=1000) if check(user, "grant", g.object)]
+    assert await actor.grants(derived=True, limit=1000) == overseen
+    objects = {obj for obj in world.existing() if check(user, "grant", obj)}
+    assert set(await actor.labels(world.existing())) == objects
+    tops = {node.object for node in await actor.subtrees()}
+    assert tops <= objects
+    assert all(tops.intersection(world.truth.path(obj)) for obj in objects)
+    for top in sorted(tops)[:2]:
+        below = [g for g in await actor.grants(limit=1000) if top in world.truth.path(g.object)]
+        assert await actor.grants(within=top, limit=1000) == below
 
 
 async def compare_lists(world, user, connection):
@@ -107,7 +123,7 @@ async def compare_lists(world, user, connection):
     for name, entity in world.model.entities.items():
         action = world.rng.choice(world.actions_on(name))
         keys = [row[0] for row in await db.fetch(f'SELECT "user" FROM "{entity.table}" ORDER BY 1')]
-        expected = [key for key in keys if world.reference.check(user, action, f"{name}:{key}")]
+        expected = [key for key in keys if world.truth.check(user, action, f"{name}:{key}")]
         assert await everything(authz.objects, user, action, name) == expected
 
         sql, args = await authz.where(user, action, name, alias="t", first_param=2)
@@ -116,7 +132,9 @@ async def compare_lists(world, user, connection):
         )
         assert [row[0] for row in rows] == expected
 
-        columns = [sa.Column(column) for column in ("user", *entity.parent.values())]
+        columns = [
+            sa.Column(each.name) for each in (await db.prepare(f'TABLE "{entity.table}"')).get_attributes()
+        ]
         table = sa.Table(entity.table, sa.MetaData(), *columns).alias()
         query = sa.select(table.c.user).where(await where(authz, user, action, name, table))
         assert list(await connection.scalars(query.order_by(table.c.user))) == expected
@@ -124,18 +142,32 @@ async def compare_lists(world, user, connection):
 
 
 async def compare_objects_side(world):
-    authz, reference = world.authz, world.reference
+    authz, reference = world.authz, world.truth
     for obj in world.rng.sample(world.objects, 5):
         action = world.rng.choice(world.actions_on(entity_of(obj)))
 
-        def by_name(user, action=action, obj=obj):
-            return any(subject is not EVERYONE for subject, _, _ in reference.allowing(user, action, obj))
+        def by_name(user, reference=reference, action=action, obj=obj):
+            """Allowed, and not just as anybody would be."""
+            subjects = {subject for subject, _, _ in reference.allowing(user, action, obj)}
+            return bool(
+                subjects - {EVERYONE, ANYONE} or (subjects and not reference.check("nobody", action, obj))
+            )
 
-        assert await everything(authz.users, action, obj) == sorted(filter(by_name, USERS))
-        groups = {group for group in GROUPS if by_name(Principal("nobody", groups=[group]))}
+        def for_members(group):
+            return by_name(
+                "member",
+                dataclasses.replace(reference, memberships={*reference.memberships, (group, "member")}),
+            )
+
+        assert await everything(authz.users, action, obj) == sorted(filter(by_name, world.user_ids))
         found = await authz.allowed_groups(action, obj)
-        assert {subject for subject in found if isinstance(subject, Group)} == groups
+        assert {each for each in found if isinstance(each, Group)} == set(filter(for_members, world.groups))
         assert (EVERYONE in found) == reference.check("nobody", action, obj)
+        assert (ANYONE in found) == reference.check(None, action, obj)
+
+        covering = await everything(authz.grants, derived=True, covering=obj)
+        expected = {grant for grant in world.derived if grant[2] in reference.path(obj)}
+        assert {(g.subject, g.role, g.object) for g in covering} == expected
 
         within = [g for g in await authz.grants(limit=1000) if obj in reference.path(g.object)]
         assert await everything(authz.grants, within=obj) == within

@@ -38,16 +38,24 @@ class World:
         self.types = {name: rng.choice(KEY_TYPES) for name in model.entities}
         self.keys = {name: self._some_keys(kind) for name, kind in self.types.items()}
         self.reference = Reference(roles=dict(model.roles))
+        self.user_ids, self.groups, self.derived = USERS, GROUPS, set()
         self.users = [*USERS, Principal("ann", groups=["ops"]), Principal("new", groups=["dev", "none"])]
         self.objects = ["root", *(f"{name}:{key}" for name, keys in self.keys.items() for key in keys)]
 
-    async def build(self, authz):
-        self.authz = authz
+    @property
+    def truth(self):
+        return self.reference
+
+    async def create_tables(self):
         for name, entity in self.model.entities.items():
             links = "".join(f', "{column}" {self.types[parent]}' for parent, column in entity.parent.items())
             await self.db.execute(
                 f'CREATE TABLE "{entity.table}" ("user" {self.types[name]} PRIMARY KEY{links})'
             )
+
+    async def build(self, authz):
+        self.authz = authz
+        await self.create_tables()
         await authz.install()
         for name, keys in self.keys.items():
             for key in keys[1:]:
@@ -86,7 +94,11 @@ class World:
         name, key = self._any_key()
         await self.db.execute(f'DELETE FROM "T {name}%" WHERE "user" = $1', key)
         self.reference.parents.pop(f"{name}:{key}", None)
-        self.reference.grants = {g: e for g, e in self.reference.grants.items() if g[2] != f"{name}:{key}"}
+        self.reference.grants = {
+            (subject, role, obj): expires
+            for (subject, role, obj), expires in self.reference.grants.items()
+            if f"{name}:{key}" not in (obj, getattr(subject, "of", None))
+        }
 
     async def rekey(self):
         name, key = self._any_key()
@@ -97,7 +109,8 @@ class World:
             await self.db.execute(f'UPDATE "T {name}%" SET "user" = $2 WHERE "user" = $1', key, free[0])
             parents[new] = parents.pop(old)
             grants = self.reference.grants.items()
-            self.reference.grants = {(s, r, new if o == old else o): e for (s, r, o), e in grants}
+            renamed = {old: new, Group("members", of=old): Group("members", of=new)}
+            self.reference.grants = {(renamed.get(s, s), r, renamed.get(o, o)): e for (s, r, o), e in grants}
 
     async def grant(self):
         rng = self.rng

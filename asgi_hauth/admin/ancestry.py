@@ -3,11 +3,12 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
-from ..core.facts import Parents, path_of
+from ..core.facts import Facts, path_of
 from ..core.subjects import GROUP_PREFIX, tags_of
 from ..model import GRANT, Model
 from ..postgres.past import Past
-from ..postgres.store import Store, StoredGrant, Tenure
+from ..postgres.rows import StoredGrant, Tenure
+from ..postgres.store import Store
 from .delegation import Authority, author_of
 from .holdings import FOR_GOOD, membership_chains, on_paths
 
@@ -22,7 +23,7 @@ async def handed_on_from(store: Store, user: str, grants: Iterable[StoredGrant])
         return named
     authors = {author for grant in wide for author in grant.lineage.authors}
     objects = {grant.object for grant in wide}
-    parents = await store.parents(objects)
+    parents = (await store.facts(objects)).parents
     tenures = await store.tenures(authors, on_paths(parents, objects))
     replay = Replay(store.model, user, parents, await store.past(authors))
     for tenure in tenures:
@@ -36,7 +37,7 @@ class Replay:
 
     _model: Model
     _user: str
-    _parents: Parents
+    _parents: dict[str, str | None]
     _past: Past
     handed_on: set[int] = field(default_factory=set)
     _earlier: dict[tuple[str, str], list[Tenure]] = field(default_factory=dict)  # by subject and object
@@ -85,7 +86,9 @@ class Replay:
             if grant.created < min(revoked or FOR_GOOD, earlier.expires or FOR_GOOD)
             and (subject != _ANY_GROUP or _lineage_admits(grant, earlier))
         ]
-        return Authority(self._model, self._past.roles_at(grant.created), held, self._parents)
+        # The release that made wide lineages knew no private rows and no Forbid.
+        tree = Facts(self._parents)
+        return Authority(self._model, self._past.roles_at(grant.created), held, tree)
 
 
 def _lineage_admits(grant: StoredGrant, source: StoredGrant) -> bool:

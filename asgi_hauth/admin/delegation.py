@@ -3,13 +3,14 @@
 from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
 
-from ..core.facts import Parents, Roles
+from ..core.facts import Action, Facts, Roles, path_of
 from ..core.objects import entity_of
-from ..core.subjects import EVERYONE_TAG, Principal, groups_in, tags_of
+from ..core.subjects import EVERYONE_TAG, Principal, groups_in, owners_of, tags_of
 from ..errors import Denied, InvalidInput
 from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, owner_of
 from ..postgres.lineage import Lineage
-from ..postgres.store import Store, StoredGrant
+from ..postgres.rows import StoredGrant
+from ..postgres.store import Store
 from .holdings import FOR_GOOD, Holdings, on_paths, subjects_of
 
 _FIXES = {"grant": "Give it an expiry no later than that", "revoke": "Ask someone whose access lasts"}
@@ -33,17 +34,31 @@ class Authority:
         model: Model,
         roles: Roles,
         grants: Iterable[StoredGrant],
-        parents: Parents,
+        tree: Facts,
         chains: Mapping[str, tuple[str, ...]] | None = None,
     ) -> None:
         """`chains` has the memberships that lead to each subject."""
         self._chains = chains or {}
         self._model = model
         self._roles = roles
-        self._holdings = Holdings(roles, grants, parents)
+        self._holdings = Holdings(roles, grants, tree)
+        self._parents = tree.parents
 
     def held_until(self, action: str, obj: str) -> datetime | None:
-        return self._holdings.held_until(self._roles.action(action), obj)
+        return self._holdings.held_until(self._action(action), obj)
+
+    def _action(self, name: str) -> Action:
+        """Of the `Forbid`s, only one that names `grant` bears on what may be handed out."""
+        return self._roles.action(name) if name == GRANT else self._roles.granted(name)
+
+    def require_group_in_reach(self, owner: str, obj: str) -> None:
+        """So that one tenant can neither probe nor tie up another's groups."""
+        tops = [path_of(self._parents, each)[-2:-1] for each in (owner, obj)]
+        if not (self.held_until(GRANT, owner) or (all(tops) and tops[0] == tops[1])):
+            raise Denied(
+                f"To grant to the members of {owner!r} you need 'grant' there, "
+                f"unless it lies under the same top-level object as {obj!r}."
+            )
 
     def needs(self, role: str, obj: str) -> set[str]:
         return needed_for(self._model, self._roles.actions.get(role), entity_of(obj))
@@ -90,7 +105,7 @@ class Authority:
         """The grants that last so long, each with what it gives of all that the role needs."""
         offers: dict[StoredGrant, set[str]] = {}
         for action in self.needs(role, obj):
-            for grant in self._holdings.allowing(self._roles.action(action), obj):
+            for grant in self._holdings.allowing(self._action(action), obj):
                 if (grant.expires or FOR_GOOD) >= (until or FOR_GOOD):
                     offers.setdefault(grant, set()).add(action)
         return offers
@@ -137,7 +152,8 @@ async def lock_objects(store: Store, actor: Principal | None, objects: Collectio
         return await store.lock_rows(objects)
     above = on_paths(await store.parents(objects), objects)
     held = await store.grants_held(await subjects_of(store, actor), above)
-    return await store.lock_rows({*objects, *(grant.object for grant in held)})
+    owners = owners_of(grant.subject for grant in held)
+    return await store.lock_rows({*objects, *owners, *(grant.object for grant in held)})
 
 
 async def lock_authority(
@@ -149,10 +165,10 @@ async def lock_authority(
     grants = await store.grants_held(subjects, above, share=True)
     known = await store.share_roles({*roles, *(grant.role for grant in grants)})
     # The locks may have kept us waiting, while objects moved and grants ran out.
-    parents = await store.parents(objects)
+    tree = await store.facts(objects)
     now = (await store.moment()).now
     live = (grant for grant in grants if (grant.expires or FOR_GOOD) > now)
-    return Authority(store.model, known, live, parents, subjects)
+    return Authority(store.model, known, live, tree, subjects)
 
 
 async def require_fresh_reads(store: Store) -> None:
@@ -164,9 +180,9 @@ async def require_fresh_reads(store: Store) -> None:
 
 
 async def read_authority(store: Store, user: Principal, objects: Collection[str]) -> Authority:
-    parents = await store.parents(objects)
-    grants = await store.grants_held(await subjects_of(store, user), on_paths(parents, objects))
-    return Authority(store.model, await store.roles(), grants, parents)
+    tree = await store.facts(objects)
+    grants = await store.grants_held(await subjects_of(store, user), on_paths(tree.parents, objects))
+    return Authority(store.model, await store.roles(), grants, tree)
 
 
 async def find_unbacked(store: Store, grants: list[StoredGrant]) -> list[StoredGrant]:
@@ -187,11 +203,11 @@ async def find_backed(store: Store, grants: list[StoredGrant], doubted: bool = F
     for grant in grants:
         if grant.author is not None:
             by_author.setdefault(author_of(grant) if doubted else Principal(grant.author), []).append(grant)
-    parents = await store.parents({grant.object for made in by_author.values() for grant in made})
+    tree = await store.facts({grant.object for made in by_author.values() for grant in made})
     chains, held = {}, {}
     for author, made in by_author.items():
         chains[author] = await subjects_of(store, author)
-        above = on_paths(parents, [grant.object for grant in made])
+        above = on_paths(tree.parents, [grant.object for grant in made])
         held[author] = await store.grants_held(chains[author], above)
 
     in_doubt = {grant.id for grant in grants} if doubted else set()
@@ -205,7 +221,7 @@ async def find_backed(store: Store, grants: list[StoredGrant], doubted: bool = F
                 for grant in held[author]
                 if grant.id in backed or grant.id not in in_doubt
             ]
-            authority = Authority(store.model, roles, usable, parents, chains[author])
+            authority = Authority(store.model, roles, usable, tree, chains[author])
             for grant in made:
                 if grant.id not in backed and authority.could_make(grant):
                     backed[grant.id] = authority.lineage(author.id, grant.role, grant.object, grant.expires)

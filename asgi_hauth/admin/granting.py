@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from ..core.subjects import USER_PREFIX, Principal
-from ..errors import Denied, HAuthError, InvalidInput, NotFound, shown, unknown
+from ..core.subjects import ANYONE_TAG, MEMBERS_PREFIX, USER_PREFIX, Principal, owners_of
+from ..errors import Conflict, Denied, HAuthError, InvalidInput, NotFound, shown, unknown
 from ..model import ROOT
 from ..postgres.lineage import Lineage
-from ..postgres.store import GrantKey, Store, StoredGrant
+from ..postgres.rows import GrantKey, StoredGrant
+from ..postgres.store import Store
 from .delegation import Authority, lock_authority, lock_objects
 
 CHUNK = 5000
@@ -38,6 +39,7 @@ async def vet(
 ) -> tuple[dict[int, HAuthError], Authority | None]:
     """What is wrong with each grant. Locks all that the others rest on."""
     objects = {key.object for key, _ in wanted.values()}
+    objects |= owners_of(key.subject for key, _ in wanted.values())
     names = {key.role for key, _ in wanted.values()}
     existing = await lock_objects(store, actor, objects)
     authority = await lock_authority(store, actor, objects, names) if actor else None
@@ -50,7 +52,10 @@ async def vet(
     first: dict[GrantKey, datetime | None] = {}
     for index, (key, expires) in wanted.items():
         subject, role, obj = key
+        owners = owners_of([subject]) if subject.startswith(MEMBERS_PREFIX) else ()
         try:
+            if subject == ANYONE_TAG:
+                raise InvalidInput("ANYONE cannot be granted to. Say which rows are open to it with FromRow.")
             if role in unknown_roles:
                 raise InvalidInput(unknown_roles[role])
             if now and expires and expires <= now:
@@ -62,11 +67,14 @@ async def vet(
                 authority.require_until("grant", role, obj, expires)
                 if subject == USER_PREFIX + actor.id:
                     raise Denied("Nobody can grant to themselves. Ask someone else who holds 'grant' there.")
-            if obj not in existing:
-                raise NotFound(
-                    f"{obj!r} does not exist. If it is new and not yet committed, pass its transaction's "
-                    "connection as connection=."
-                )
+                for owner in owners:
+                    authority.require_group_in_reach(owner, obj)
+            for name in (obj, *owners):
+                if name not in existing:
+                    raise NotFound(
+                        f"{name!r} does not exist. If it is new and not yet committed, pass its "
+                        "transaction's connection as connection=."
+                    )
             if first.setdefault(key, expires) != expires:
                 raise InvalidInput("The same grant is listed earlier with another expiry. Keep one of them.")
         except HAuthError as error:
@@ -124,7 +132,7 @@ async def _make_chunk(
 async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
     _, role, obj = key
     authority = None
-    await lock_objects(store, actor, [obj])
+    existing = await lock_objects(store, actor, [obj, *owners_of([key.subject])])
     if actor:
         (await store.roles()).require_known(role)
         if obj != ROOT:
@@ -136,9 +144,19 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
         _require_revocable(authority, found)  # a refusal rolls the delete back
     else:
         (await store.roles()).require_known(role)
-        if (await store.moment()).on_old_snapshot:
+        await _refuse_derived(store, key)
+        if (await store.moment()).on_old_snapshot and owners_of([key.subject]) <= existing:
             await store.rehearse(lambda: store.insert_grants({key: None}))
     return bool(found)
+
+
+async def _refuse_derived(store: Store, key: GrantKey) -> None:
+    for grant in await store.derived_grants([key.subject], [key.object]):
+        if grant.role == key.role and not grant.expired:
+            raise Conflict(
+                f"That grant of {key.role!r} on {key.object!r} is read from {grant.source}, so it cannot be "
+                "revoked here. Change it there, through the application."
+            )
 
 
 def _require_revocable(authority: Authority | None, grant: StoredGrant) -> None:

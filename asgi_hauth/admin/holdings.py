@@ -1,12 +1,14 @@
 """One user's grants as records, read inside a transaction, and decided on as a check would."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from ..core.decision import decide
-from ..core.facts import Action, Parents, Roles, SubjectGrants, UserFacts, path_of
+from ..core.decision import Decision, decide
+from ..core.facts import Action, Facts, Parents, Roles, SubjectGrants, UserFacts, path_of
 from ..core.subjects import Principal, tags_of
-from ..postgres.store import GrantKey, Memberships, Store, StoredGrant
+from ..postgres.rows import GrantKey, StoredGrant
+from ..postgres.store import Memberships, Store
 
 FOR_GOOD = datetime.max.replace(tzinfo=UTC)
 
@@ -17,24 +19,32 @@ _TICK = timedelta(microseconds=1)
 class Holdings:
     """The grants that one user holds above some objects."""
 
-    def __init__(self, roles: Roles, grants: Iterable[StoredGrant], parents: Parents) -> None:
-        self._grants = {grant.key: grant for grant in grants if not grant.expired}
+    def __init__(self, roles: Roles, grants: Iterable[StoredGrant], tree: Facts) -> None:
+        """`grants` has the derived ones too, so those among the rows' facts are not counted again."""
+        self._by_key: dict[GrantKey, list[StoredGrant]] = {}
         subjects: dict[str, SubjectGrants] = {}
-        for grant in self._grants.values():
+        for grant in grants:
+            if grant.expired:
+                continue
+            self._by_key.setdefault(grant.key, []).append(grant)
             # Whole microseconds: as a float, a distant expiry could pass for an earlier one.
             ends = ((grant.expires or FOR_GOOD) - _START) // _TICK
             held = subjects.setdefault(grant.subject, SubjectGrants()).grants
             held[grant.object] = (*held.get(grant.object, ()), (grant.role, ends))
-        self.facts = UserFacts(parents, subjects, roles, now=0)
+        rows = {obj: replace(row, grants=()) for obj, row in tree.rows.items()}
+        self._facts = UserFacts(tree.parents, rows, subjects, roles, now=0)
+
+    def decide(self, action: Action, obj: str) -> Decision:
+        return decide(self._facts, action, obj)
 
     def allowing(self, action: Action, obj: str) -> list[StoredGrant]:
         """Nearest first."""
-        found = decide(self.facts, action, obj)
-        return [self._grants[GrantKey(grant.subject, grant.role, grant.object)] for grant in found]
+        keys = (GrantKey(held.subject, held.role, held.object) for held in self.decide(action, obj).grants)
+        return [grant for key in dict.fromkeys(keys) for grant in self._by_key[key]]
 
     def held_until(self, action: Action, obj: str) -> datetime | None:
-        ends = [grant.ends for grant in decide(self.facts, action, obj)]
-        return _START + max(ends) * _TICK if ends else None
+        decision = self.decide(action, obj)
+        return _START + decision.until * _TICK if decision else None
 
 
 def membership_chains(first: Iterable[str], memberships: Memberships) -> dict[str, tuple[str, ...]]:
@@ -49,7 +59,9 @@ def membership_chains(first: Iterable[str], memberships: Memberships) -> dict[st
     return found
 
 
-async def subjects_of(store: Store, user: Principal, *, share: bool = False) -> dict[str, tuple[str, ...]]:
+async def subjects_of(
+    store: Store, user: Principal | None, *, share: bool = False
+) -> dict[str, tuple[str, ...]]:
     tags = tags_of(user)
     return membership_chains(tags, await store.memberships_above(tags, share=share))
 

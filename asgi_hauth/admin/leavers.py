@@ -1,9 +1,13 @@
 """Removing a user, and what was handed on from them."""
 
+from ..core.records import Grant
 from ..core.subjects import USER_PREFIX
-from ..postgres.store import Store, StoredGrant
+from ..postgres.rows import StoredGrant
+from ..postgres.store import Store
 from .ancestry import handed_on_from
 from .delegation import find_backed
+
+MOST_REMAINING = 100
 
 
 async def remove_user(store: Store, user: str, cascade: bool) -> list[StoredGrant]:
@@ -21,6 +25,16 @@ async def remove_user(store: Store, user: str, cascade: bool) -> list[StoredGran
         await store.delete_grants([grant.id for grant in fallen])
         removed += fallen
     return removed
+
+
+async def remaining(store: Store, user: str) -> list[Grant]:
+    """What the application's tables still give a user who has no stored grant or group."""
+    if not store.model.access.derives:
+        return []
+    tag = USER_PREFIX + user
+    groups = (await store.memberships_above([tag])).get(tag, [])
+    grants = await store.live_grants_to([tag, *groups], MOST_REMAINING)
+    return [grant.record() for grant in grants]
 
 
 async def _left_without_support(store: Store, grants: list[StoredGrant]) -> list[StoredGrant]:

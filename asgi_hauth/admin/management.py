@@ -5,12 +5,13 @@ from datetime import datetime
 from typing import Any, Final, TypeVar
 
 from ..core.objects import Object
-from ..core.records import Grant, batch_of
-from ..core.subjects import EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
+from ..core.records import Removal, batch_of
+from ..core.subjects import ANYONE, EVERYONE, Group, Subject, User, group_tag, tag_of, user_id
 from ..engine.runtime import Runtime
 from ..errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from ..model import ROOT, role_name
-from ..postgres.store import GrantKey, Store
+from ..postgres.rows import GrantKey
+from ..postgres.store import Store
 from . import granting, leavers
 from .delegation import has_administrator, lock_authority, require_fresh_reads
 from .granting import Wanted, aware
@@ -112,17 +113,18 @@ class Management(Oversight):
 
         return await self._write(runtime, work, connection, on_root=obj == ROOT)
 
-    async def remove_user(self, user: User, *, cascade: bool = False, connection: Any = None) -> list[Grant]:
+    async def remove_user(self, user: User, *, cascade: bool = False, connection: Any = None) -> Removal:
         """Removes a leaver's grants and memberships, and returns the grants.
 
         With `cascade`, also what they handed out, and what was handed on from that and has nothing
-        else to rest on.
+        else to rest on. What the application's own tables give them is left, as `.remaining`.
         """
         leaver = user_id(user)
 
-        async def work(store: Store) -> list[Grant]:
+        async def work(store: Store) -> Removal:
             await require_fresh_reads(store)
-            return [grant.record() for grant in await leavers.remove_user(store, leaver, cascade)]
+            removed = await leavers.remove_user(store, leaver, cascade)
+            return Removal((grant.record() for grant in removed), await leavers.remaining(store, leaver))
 
         return await self._administer(work, connection, _SWEEP_SECONDS if cascade else 0)
 
@@ -162,7 +164,7 @@ class Management(Oversight):
 
     async def add_member(self, group: Group, member: User | Group, *, connection: Any = None) -> bool:
         """Puts a user or another group in the group. False if it was there already."""
-        outer, inner = group_tag(group), _member_tag(member)
+        outer, inner = _stored_group_tag(group), _member_tag(member)
 
         async def work(store: Store) -> bool:
             if isinstance(member, Group):
@@ -178,7 +180,7 @@ class Management(Oversight):
 
     async def remove_member(self, group: Group, member: User | Group, *, connection: Any = None) -> bool:
         """Takes a direct member out of the group. False if it was not one."""
-        outer, inner = group_tag(group), _member_tag(member)
+        outer, inner = _stored_group_tag(group), _member_tag(member)
 
         async def work(store: Store) -> bool:
             removed = await store.delete_memberships(inner, outer)
@@ -243,11 +245,28 @@ class Management(Oversight):
 
 def _wanted(runtime: Runtime, subject: object, role: object, obj: object, expires: object = None) -> Wanted:
     return Wanted(
-        GrantKey(tag_of(subject), role_name(role), runtime.well_formed(obj)), aware(expires, "expires")
+        GrantKey(runtime.subject_tag(subject), role_name(role), runtime.well_formed(obj)),
+        aware(expires, "expires"),
     )
 
 
+def _stored_group_tag(group: Group) -> str:
+    tag = group_tag(group)
+    if group.of is not None:
+        raise Conflict(
+            f"The members of {group.of!r} are read from the table that Members names, and are the "
+            "application's to change."
+        )
+    return tag
+
+
 def _member_tag(member: object) -> str:
+    if member is ANYONE:
+        raise InvalidInput(
+            "ANYONE cannot be a member of a group. Say which rows are open to it with FromRow."
+        )
+    if isinstance(member, Group) and member.of is not None:
+        raise InvalidInput(f"The members of {member.of!r} cannot join a group. Grant to them directly.")
     if member is EVERYONE:
         raise InvalidInput("EVERYONE cannot be a member of a group. Grant to EVERYONE directly.")
     return tag_of(member)

@@ -1,36 +1,39 @@
 """The calls that show who has what. A user sees only the subtrees on which they hold `grant`."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 
 from ..core.decision import decide, granted_objects
-from ..core.facts import path_of
+from ..core.facts import UserFacts, path_of
 from ..core.objects import Key, Object, entity_of, key_of
 from ..core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
 from ..core.subjects import (
+    ANYONE_TAG,
     Group,
     Principal,
     Subject,
     User,
     as_principal,
+    asker,
     group_tag,
-    groups_in,
     subject_of,
-    tag_of,
     user_id,
 )
 from ..engine.runtime import Runtime, Runtimes
 from ..errors import Denied, InvalidInput, NotFound, shown, unknown
 from ..model import GRANT, ROOT, Model, role_name, valid_name
 from ..postgres.lookup import Extent
-from ..postgres.store import Store, StoredGrant
+from ..postgres.row_filter import RowFilter
+from ..postgres.rows import StoredGrant
+from ..postgres.store import Store
 from .delegation import find_unbacked, read_authority
+from .explaining import explain
 from .granting import aware
-from .holdings import FOR_GOOD, Holdings, subjects_of
+from .holdings import FOR_GOOD, subjects_of
 
 _SCAN = 1000  # grants examined at a time when looking for unbacked ones
+_MOST_TOPS_BY_COLUMN = 1000  # of one entity, in `subtrees`: a user may own any number of rows
 
 
 class Oversight:
@@ -69,6 +72,7 @@ class Oversight:
         author: User | None = None,
         expired: bool | None = False,
         unbacked: bool = False,
+        derived: bool = False,
         after: int | None = None,
         limit: int = 100,
     ) -> Page[Grant]:
@@ -76,10 +80,11 @@ class Oversight:
 
         `expired=None` lists live and expired ones alike. `unbacked` keeps only those that their
         author could no longer make. `held_by` keeps those to that user, their groups or everyone.
+        `derived` lists, by object, those that the application's tables give, in place of the stored ones.
         """
         runtime = await self._runtimes.opened()
         limit, cursor = page_size(limit), _cursor(after) or 0
-        equal = {column: [value] for column, value in _filters(subject, role, author=author).items()}
+        equal = {column: [value] for column, value in _filters(runtime, subject, role, author=author).items()}
         if role is not None:
             (await runtime.read(Store.roles)).require_known(role)
         if not isinstance(expired, bool | None):
@@ -87,20 +92,25 @@ class Oversight:
         if held_by is not None:
             principal = as_principal(held_by)
             held = await runtime.read(lambda store: subjects_of(store, principal))
-            equal["subject"] = [tag for tag in equal.get("subject", held) if tag in held]
+            tags = [*held, ANYONE_TAG]
+            equal["subject"] = [tag for tag in equal.get("subject", tags) if tag in tags]
         if covering is not None:
-            path = await self._overseen_path(runtime, covering)
-            equal["object"] = _up_to(await self._tops(runtime), path)
+            _, equal["object"] = await self._overseen_path(runtime, covering)
         if obj is not None:
             name = await self._overseen(runtime, obj)
             equal["object"] = [name] if name in equal.get("object", [name]) else []
         # The objects named above are overseen, so no subtree has to be walked for them.
-        tops = [ROOT] if "object" in equal and within is None else await self._tops(runtime, within)
+        rows = [] if "object" in equal and within is None else await self._overseen_rows(runtime, within)
+        if derived:
+            if author is not None or unbacked:
+                raise InvalidInput("A derived grant has no author. Leave out author= and unbacked=.")
+            listed = await runtime.listings.derived_grants(equal, rows, expired, cursor, limit + 1)
+            return page_of([grant.record() for grant in listed], limit, lambda _: cursor + limit)
 
         found: list[StoredGrant] = []
         step = max(_SCAN, limit + 1) if unbacked else limit + 1
         while len(found) <= limit:
-            batch = await runtime.listings.grants(equal, tops, expired, cursor, step)
+            batch = await runtime.listings.grants(equal, rows, expired, cursor, step)
             found += await runtime.read(partial(find_unbacked, grants=batch)) if unbacked else batch
             if len(batch) < step:
                 break
@@ -126,7 +136,7 @@ class Oversight:
         """Changes to grants, roles and memberships. Those with no living object lie under root alone."""
         runtime = await self._runtimes.opened()
         limit = page_size(limit)
-        equal = _filters(subject, role, actor=actor)
+        equal = _filters(runtime, subject, role, actor=actor)
         if obj is not None:
             equal["object"] = await self._overseen(runtime, obj)
         if group is not None:
@@ -136,16 +146,17 @@ class Oversight:
                 raise InvalidInput(unknown("kind of change", kind, CHANGE_KINDS))
             equal["kind"] = kind
         period = aware(since, "since"), aware(until, "until")
-        tops = await self._tops(runtime, within)
-        if obj is not None and within is None and ROOT not in tops:
-            tops = [equal["object"]]
-        changes = await runtime.listings.history(equal, tops, period, newest_first, _cursor(after), limit + 1)
+        rows = await self._overseen_rows(runtime, within)
+        if obj is not None and within is None and not all(each.has_root for each in rows):
+            rows = [runtime.rows_within(equal["object"])]
+        changes = await runtime.listings.history(equal, rows, period, newest_first, _cursor(after), limit + 1)
         return page_of(changes, limit, lambda change: change.id)
 
     async def members(self, group: Group) -> list[str | Group]:
         """All of the group's direct members: groups first, then users."""
-        tag = group_tag(group)
+        group_tag(group)
         runtime = await self._as_administrator()
+        tag = runtime.subject_tag(group)
         return [m for m in map(subject_of, await runtime.listings.members(tag)) if isinstance(m, str | Group)]
 
     async def groups(self, *, after: str | None = None, limit: int = 100) -> Page[Group]:
@@ -154,51 +165,35 @@ class Oversight:
         runtime = await self._as_administrator()
         return page_of(await runtime.listings.groups(start, limit + 1), limit, lambda group: group.name)
 
-    async def explain(self, user: User, action: str, obj: Object) -> Explanation:
+    async def explain(self, user: User | None, action: str, obj: Object) -> Explanation:
         """Why `check` answers as it does, from the database rather than the cache."""
         runtime = await self._runtimes.opened()
-        principal = as_principal(user)
+        principal = asker(user)
         entity, name = runtime.canonical(obj)
         qualified = self.model.qualify(entity, action)
         if name is None:
             await self._overseen(runtime, ROOT)
-            return Explanation(False, principal.id, qualified, shown(obj), False, [], [], [], [])
-        await self._overseen(runtime, name)
-        tops, actor = await self._tops(runtime), self._actor
-
-        async def work(store: Store) -> Explanation:
-            parents, roles = await store.parents([name]), await store.roles()
-            path, asked = path_of(parents, name), roles.asked(entity, action)
-            subjects = await subjects_of(store, principal)
-            held = sorted(await store.grants_held(subjects, path), key=lambda grant: path.index(grant.object))
-            deciding = Holdings(roles, held, parents).allowing(asked, name)
-            allowing = [grant for grant in held if grant in deciding]
-            # The verdict counts every grant, but those above the viewer's own subtree stay hidden.
-            overseen = _up_to(tops, path)
-            if actor and not (await read_authority(store, actor, [ROOT])).is_administrator():
-                # How groups nest, and which others the user is in, is for administrators.
-                subjects = {subject: (subject,) for subject in subjects}
-
-            def visible(grants: Iterable[StoredGrant]) -> list[Grant]:
-                return [
-                    replace(grant.record(), via=groups_in(subjects[grant.subject]))
-                    for grant in grants
-                    if grant.object in overseen
-                ]
-
-            exists = name in path
-            near = visible(grant for grant in held if grant not in allowing)
-            verdict = bool(allowing), principal.id, qualified, name, exists
-            whole_path = path if exists else [name, ROOT]
-            return Explanation(*verdict, whole_path, visible(allowing), near, sorted(asked.roles))
-
-        return await runtime.read(work)
+            return Explanation(
+                False, principal.id if principal else None, qualified, shown(obj), False, [], [], [], []
+            )
+        _, overseen = await self._overseen_path(runtime, name)
+        return await runtime.read(
+            lambda store: explain(store, principal, action, name, self._actor, overseen)
+        )
 
     async def subtrees(self) -> list[Node]:
         """The highest objects that can be overseen: root, for trusted code."""
         runtime = await self._runtimes.opened()
-        tops = set(await self._tops(runtime))
-        parents = (await runtime.fresh_facts(None, tops)).parents
+        if self._actor is None:
+            return [Node(ROOT, ROOT)]
+        facts = await runtime.fresh_facts(self._actor, (), Extent.ALL)
+        overseeing, known = facts.roles.action(GRANT), self.model.at_or_below(ROOT)
+        given = [top for top in granted_objects(facts, overseeing) if entity_of(top) in known]
+        if ROOT not in given:
+            rows = runtime.rows_allowed(facts, overseeing)
+            given += await runtime.listings.given_by_columns(rows, _MOST_TOPS_BY_COLUMN)
+        facts = await runtime.fresh_facts(self._actor, set(given))
+        tops, parents = set(_overseen_among(facts, given)), facts.parents
         # Round a loop each top lies under the others, and all are kept.
         paths = {top: path_of(parents, top) for top in tops}
         highest = [top for top in tops if all(top in paths[other] for other in tops.intersection(paths[top]))]
@@ -222,16 +217,15 @@ class Oversight:
         above = None if parent is None else await self._overseen(runtime, parent)
         if above is not None and entity_of(above) not in (ROOT, *parents):
             raise InvalidInput(f"{entity!r} is not a child of {entity_of(above)!r}. Name one of its parents.")
-        # Whoever oversees an object oversees its children.
-        tops = await self._tops(runtime) if above is None else [ROOT]
-        nodes = await runtime.listings.nodes(entity, tops, above, text, start, limit + 1)
+        rows = await self._overseen_rows(runtime, is_below_overseen=above is not None)
+        nodes = await runtime.listings.nodes(entity, rows, above, text, start, limit + 1)
         return page_of(nodes, limit, lambda node: runtime.key(entity, key_of(node.object)))
 
     async def trail(self, obj: Object) -> list[Node]:
         """The object and all above it, up to root, with their labels."""
         runtime = await self._runtimes.opened()
         name = runtime.well_formed(obj)
-        path = await self._overseen_path(runtime, name)
+        path, _ = await self._overseen_path(runtime, name)
         labels = await runtime.listings.labels(path)
         if name not in labels:
             raise NotFound(f"{name!r} does not exist.")
@@ -246,17 +240,20 @@ class Oversight:
         names = {name for _, name in map(runtime.canonical, wanted) if name is not None}
         if self._actor:
             facts = await runtime.fresh_facts(self._actor, names)
-            names = {name for name in names if decide(facts, facts.roles.action(GRANT), name)}
+            names = set(_overseen_among(facts, names))
         return await runtime.listings.labels(names)
 
-    async def _tops(self, runtime: Runtime, within: Object | None = None) -> list[str]:
-        if within is not None:
-            return [await self._overseen(runtime, within)]
-        if self._actor is None:
-            return [ROOT]
-        facts = await runtime.fresh_facts(self._actor, (), Extent.ALL)
-        known = self.model.at_or_below(ROOT)
-        return [top for top in granted_objects(facts, facts.roles.action(GRANT)) if entity_of(top) in known]
+    async def _overseen_rows(
+        self, runtime: Runtime, within: Object | None = None, is_below_overseen: bool = False
+    ) -> list[RowFilter]:
+        """The filters for all that the caller may see, or for that part of it at or below `within`."""
+        filters = [] if within is None else [runtime.rows_within(await self._overseen(runtime, within))]
+        # Whoever oversees an object oversees all below it, unless a Forbid can say otherwise.
+        is_implied = (filters or is_below_overseen) and not any(self.model.access.forbidding(GRANT))
+        if self._actor and not is_implied:
+            facts = await runtime.fresh_facts(self._actor, (), Extent.ALL)
+            filters.append(runtime.rows_allowed(facts, facts.roles.action(GRANT)))
+        return filters
 
     async def _overseen(self, runtime: Runtime, obj: Object) -> str:
         name = runtime.well_formed(obj)
@@ -264,12 +261,16 @@ class Oversight:
             await self._overseen_path(runtime, name)
         return name
 
-    async def _overseen_path(self, runtime: Runtime, obj: Object) -> list[str]:
+    async def _overseen_path(self, runtime: Runtime, obj: Object) -> tuple[list[str], list[str]]:
+        """The object's path, and the part of it that the caller oversees."""
         name = runtime.well_formed(obj)
         facts = await runtime.fresh_facts(self._actor, [name])
-        if self._actor and not decide(facts, facts.roles.action(GRANT), name):
+        path = path_of(facts.parents, name)
+        if self._actor is None:
+            return path, path
+        if not _overseen_among(facts, [name]):
             raise Denied(f"To oversee {name!r} you need 'grant' there.")
-        return path_of(facts.parents, name)
+        return path, _overseen_among(facts, path)
 
     async def _as_administrator(self) -> Runtime:
         runtime, actor = await self._runtimes.opened(), self._actor
@@ -278,15 +279,17 @@ class Oversight:
         return runtime
 
 
-def _up_to(tops: list[str], path: list[str]) -> list[str]:
-    """The part of the path that lies at or below one of the tops."""
-    return path[: max((path.index(top) + 1 for top in set(path).intersection(tops)), default=0)]
+def _overseen_among(facts: UserFacts, objects: Iterable[str]) -> list[str]:
+    overseeing = facts.roles.action(GRANT)
+    return [obj for obj in objects if decide(facts, overseeing, obj)]
 
 
-def _filters(subject: Subject | None, role: str | None, **users: User | None) -> dict[str, str]:
+def _filters(
+    runtime: Runtime, subject: Subject | None, role: str | None, **users: User | None
+) -> dict[str, str]:
     equal = {column: user_id(user) for column, user in users.items() if user is not None}
     if subject is not None:
-        equal["subject"] = tag_of(subject)
+        equal["subject"] = runtime.subject_tag(subject)
     if role is not None:
         equal["role"] = role_name(role)
     return equal

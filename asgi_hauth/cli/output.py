@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..core.records import Grant
-from ..core.subjects import EVERYONE, Everyone, Group
+from ..core.subjects import Grantee, Group
 
 JSON_WANTED = "hauth.json"
 _UNWRAPPED = 100_000  # columns: a pipe gets each row on one line
@@ -97,13 +97,13 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def type_and_name(subject: str | Group | Everyone) -> tuple[str, str]:
+def type_and_name(subject: Grantee) -> tuple[str, str]:
     if isinstance(subject, Group):
-        return "group", subject.name
-    return ("everyone", "") if subject is EVERYONE else ("user", subject)
+        return ("group", subject.name) if subject.of is None else ("members", subject.of)
+    return ("user", subject) if isinstance(subject, str) else (subject.value, "")
 
 
-def subject_data(subject: str | Group | Everyone | None) -> dict[str, str | None]:
+def subject_data(subject: Grantee | None) -> dict[str, str | None]:
     kind, name = (None, None) if subject is None else type_and_name(subject)
     return {"subject_type": kind, "subject": name or None}
 

@@ -10,7 +10,7 @@ from urllib.parse import parse_qsl, unquote
 
 from starlette.requests import ClientDisconnect, Request
 
-from ..core.subjects import EVERYONE, Everyone, Group
+from ..core.subjects import EVERYONE, Everyone, Grantee, Group
 from ..errors import InvalidInput, shown, unknown
 from .failures import BadRequest
 
@@ -128,13 +128,15 @@ class Fields:
         return values[0] if values else None
 
 
-def subject_fields(subject: str | Group | Everyone | None) -> dict[str, str | None]:
+def subject_fields(subject: Grantee | None) -> dict[str, str | None]:
     """The two fields that name a subject. No user id can pass for a group, since the type stands apart."""
+    if isinstance(subject, Group) and subject.of is not None:
+        return {"subject_type": "members", "subject": subject.of}
     if isinstance(subject, Group):
         return {"subject_type": "group", "subject": subject.name}
     if isinstance(subject, str):
         return {"subject_type": "user", "subject": subject}
-    return {"subject_type": None if subject is None else "everyone", "subject": None}
+    return {"subject_type": None if subject is None else subject.value, "subject": None}
 
 
 def read_query(request: Request) -> Fields:

@@ -1,36 +1,100 @@
-"""The rule of a decision. Its one other home is `postgres/subtrees.py`, which says it in SQL."""
+"""The rule of a decision. Its one other home is `postgres/row_filter.py`, which says it in SQL."""
 
+import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from .facts import Action, HeldRoles, UserFacts, path_of
+from ..model import Model
+from ..model.access import Restriction
+from .facts import Action, Exemption, Groups, HeldRoles, RowFacts, UserFacts, path_of
+from .objects import entity_of
+from .subjects import ANYONE_TAG
 
 
 class HeldGrant(NamedTuple):
-    """A live grant to the user, or to a group that they are in."""
+    """A live grant, stored or derived, to the user or to a group that they are in."""
 
     subject: str
     role: str
     object: str
-    ends: float
+    ends: float  # when it stops reaching the object that was asked about
 
 
-def decide(facts: UserFacts, action: Action, obj: str) -> list[HeldGrant]:
-    """The grants that let the user do the action on the object, nearest first. With none, they may not."""
+@dataclass(slots=True)
+class Decision:
+    """Whether a user may do an action on an object, and why. True if they may."""
+
+    grants: list[HeldGrant]  # those that allow it, nearest first
+    until: float = -math.inf  # when that ends, if nothing changes
+    private_at: str | None = None  # the row at which the grants above it stopped
+    forbidden_at: str | None = None
+    forbidden_by: Restriction | None = None
+
+    def __bool__(self) -> bool:
+        return bool(self.grants)
+
+
+def decide(facts: UserFacts, action: Action, obj: str) -> Decision:
     path = path_of(facts.parents, obj)
-    return [grant for node in path for grant in grants_on(facts, action, node)]
+    exempt_until = math.inf
+    for node, restriction in _restrictions_on(facts, action, path):
+        lifted = [_exempt_until(facts, exemption, node) for exemption in action.restrictions[restriction]]
+        exempt_until = min(exempt_until, max(lifted, default=-math.inf))
+        if exempt_until <= facts.now:
+            return Decision([], forbidden_at=node, forbidden_by=restriction)
+
+    decision, passes_until = Decision([]), math.inf
+    for node in path:
+        for subject, role, ends in _grants_on(facts, node):
+            if role in action.roles and facts.now < ends:
+                decision.grants.append(HeldGrant(subject, role, node, min(ends, passes_until)))
+        if action.overseeing and node in facts.rows and facts.rows[node].private:
+            parent = facts.parents[node]
+            assert parent is not None
+            passes_until = min(passes_until, decide(facts, action.overseeing, parent).until)
+            if passes_until <= facts.now:
+                decision.private_at = node
+                break
+    if decision.grants:
+        decision.until = min(exempt_until, max(grant.ends for grant in decision.grants))
+    return decision
 
 
-def grants_on(facts: UserFacts, action: Action, obj: str) -> Iterator[HeldGrant]:
-    """Those made on this very object."""
+def _grants_on(facts: UserFacts, obj: str) -> Iterator[tuple[str, str, float]]:
+    """The subject, role and end of each of the user's grants on this very object."""
     for subject, held in facts.subjects.items():
         for role, ends in held.grants.get(obj, ()):
-            if role in action.roles and facts.now < ends:
-                yield HeldGrant(subject, role, obj, ends)
+            yield subject, role, ends
+    for grant in facts.rows[obj].grants if obj in facts.rows else ():
+        if grant.subject in facts.subjects or grant.subject == ANYONE_TAG:
+            yield grant.subject, grant.role, math.inf
+
+
+def _restrictions_on(facts: UserFacts, action: Action, path: list[str]) -> Iterator[tuple[str, Restriction]]:
+    for node in path if action.restrictions else ():
+        for restriction in facts.rows[node].restrictions if node in facts.rows else ():
+            if restriction in action.restrictions:
+                yield node, restriction
+
+
+def _exempt_until(facts: UserFacts, exemption: Exemption, row: str) -> float:
+    for node in path_of(facts.parents, row):
+        if entity_of(node) == exemption.entity:
+            return decide(facts, exemption.action, node).until
+    return -math.inf
+
+
+def deciding_actions(model: Model, action: Action) -> list[Action]:
+    """The action, and all others whose grants can change the answer."""
+    found = [action, *(each.action for exemptions in action.restrictions.values() for each in exemptions)]
+    if model.access.has_private:
+        found += [each.overseeing for each in found if each.overseeing]
+    return list({each.name: each for each in found}.values())
 
 
 def granted_objects(facts: UserFacts, action: Action) -> list[str]:
-    """The objects on which the user was given the action."""
+    """The objects on which the user was given the action, other than by a row's own columns."""
     found = {
         obj
         for held in facts.subjects.values()
@@ -44,24 +108,63 @@ def granted_objects(facts: UserFacts, action: Action) -> list[str]:
 def decide_warm(
     path: list[str],
     action: Action,
+    user: str,
     own: Mapping[str, HeldRoles],
-    groups: frozenset[str],
+    groups: Groups,
     group_grants: Mapping[str, Mapping[str, HeldRoles]],
+    rows: Mapping[str, RowFacts],
     now: float,
 ) -> bool:
     """The inlined twin of `decide`, on the cache's own indexes. A property test holds the two equal.
 
-    `group_grants` is by object, then group, and holds other users' groups too.
+    The path has no loop. `user` is empty for no user. `group_grants` is by object and then group, and
+    holds other users' groups too.
     """
+    if rows:
+        given, reach = False, path
+        for node in path:
+            if node not in rows:
+                continue
+            row = rows[node]
+            for restriction in row.restrictions:
+                if restriction not in action.restrictions:
+                    continue
+                for entity, lifting in action.restrictions[restriction]:
+                    above = _from_nearest(entity, path[path.index(node) :])
+                    if decide_warm(above, lifting, user, own, groups, group_grants, rows, now):
+                        break
+                else:
+                    return False
+            if given or reach is not path:
+                continue
+            for subject, role, owner in row.grants:
+                if (owner == user or subject in groups) and role in action.roles:
+                    given = True
+            if row.private and action.overseeing:
+                end = path.index(node) + 1
+                if not decide_warm(path[end:], action.overseeing, user, own, groups, group_grants, rows, now):
+                    reach = path[:end]
+        if given:
+            return True
+        path = reach
     for node in path:
         if node in own:
             for role, ends in own[node]:
                 if role in action.roles and now < ends:
                     return True
-    for node in path if groups else ():
-        if by_group := group_grants.get(node):
-            for group in by_group.keys() & groups:
-                for role, ends in by_group[group]:
-                    if role in action.roles and now < ends:
-                        return True
+    if groups and group_grants:
+        for node in path:
+            if by_group := group_grants.get(node):
+                for group in by_group.keys() & groups:
+                    for role, ends in by_group[group]:
+                        if role in action.roles and now < ends:
+                            return True
     return False
+
+
+def _from_nearest(entity: str, path: list[str]) -> list[str]:
+    """The path of the first object of that entity on this one. Empty if there is none."""
+    for depth, node in enumerate(path):
+        if entity_of(node) == entity:
+            return path[depth:]
+    return []

@@ -1,11 +1,17 @@
-"""What a decision is made from: parents, subjects' grants and groups, and roles."""
+"""What a decision is made from: parents, rows' own columns, subjects' grants and groups, and roles."""
 
+from __future__ import annotations
+
+import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Final, TypeAlias
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Final, NamedTuple, TypeAlias
 
 from ..errors import InvalidInput, unknown
-from ..model import ADMINISTER, ROOT, Model, covers
+from ..model import ADMINISTER, GRANT, ROOT, FromTable, Model, covers
+from ..model.access import Restriction
+from .subjects import USER_PREFIX
 
 # The roles held on one object, each with the moment at which it ends.
 HeldRoles: TypeAlias = tuple[tuple[str, float], ...]
@@ -24,12 +30,40 @@ class SubjectGrants:
     oversized: bool = False  # too many grants to cache: `grants` is empty, so ask the database
 
 
+class RowGrant(NamedTuple):
+    """A role that one of a row's own columns gives on that row."""
+
+    subject: str
+    role: str
+    user: str | None  # the subject's id, if it is a user
+
+
 @dataclass(frozen=True, slots=True)
+class RowFacts:
+    """What a row's own columns say of access. A row that says nothing has none."""
+
+    grants: tuple[RowGrant, ...]
+    private: bool
+    restrictions: tuple[Restriction, ...]
+    text: str  # as the lookup gave it, which is how a shared cache keeps it
+
+
+class Exemption(NamedTuple):
+    """Holding this action, on the nearest object of this entity, lifts a `Forbid`."""
+
+    entity: str
+    action: Action
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class Action:
-    """An action as roles spell it, and the roles that hold it."""
+    """An action as roles spell it, the roles that hold it, and what can stand in its way."""
 
     name: str
     roles: frozenset[str]
+    # `grant`, whose holders get past private rows. None for `grant` itself, which nothing stops.
+    overseeing: Action | None = None
+    restrictions: Mapping[Restriction, tuple[Exemption, ...]] = field(default_factory=dict)
 
 
 class Roles:
@@ -45,19 +79,30 @@ class Roles:
                 self.foreign.add(name)
             else:
                 self.actions[name] = model.roles[name] if fixed else frozenset(actions)
-        self._named: dict[str, Action] = {}
+        self._granted: dict[str, Action] = {}
         self.asked_before: dict[str, dict[str, Action]] = {}  # by action, then entity
 
     def require_known(self, role: str) -> None:
         if role not in self.actions and role not in self.foreign:
             raise InvalidInput(unknown("role", role, self.actions))
 
-    def action(self, name: str) -> Action:
-        """A qualified action, a built-in one, or a whole wildcard."""
-        if name not in self._named:
+    def granted(self, name: str) -> Action:
+        """A qualified action, a built-in one or a whole wildcard, as if the model forbade nothing."""
+        if name not in self._granted:
             holding = frozenset(role for role, held in self.actions.items() if covers(held, name))
-            self._named[name] = Action(name, holding)
-        return self._named[name]
+            self._granted[name] = Action(name, holding, None if name == GRANT else self.granted(GRANT))
+        return self._granted[name]
+
+    def action(self, name: str) -> Action:
+        """A qualified or built-in action, with the `Forbid`s that name it."""
+        restrictions = {}
+        for restriction in self._model.access.forbidding(name):
+            # Or a Forbid could leave a subtree with nobody to oversee it.
+            exemptions = [Exemption(ROOT, self.granted(GRANT))] if name == GRANT else []
+            if restriction.unless:
+                exemptions.append(Exemption(restriction.unless_on, self.granted(restriction.unless)))
+            restrictions[restriction] = tuple(exemptions)
+        return replace(self.granted(name), restrictions=restrictions) if restrictions else self.granted(name)
 
     def asked(self, entity: str, action: str) -> Action:
         """An action as it is asked on an entity."""
@@ -77,6 +122,14 @@ class Facts:
     subjects: dict[str, SubjectGrants] = field(default_factory=dict)
     roles: Roles | None = None
     xmin: int = 0  # every transaction below this one had ended when the parents were read
+    rows: dict[str, RowFacts] = field(default_factory=dict)
+
+    def overlay(self, newer: Facts) -> None:
+        """Takes the other's word for each object that it has: its parent and its row's facts together."""
+        self.parents |= newer.parents
+        for obj in self.rows.keys() & newer.parents.keys():
+            del self.rows[obj]
+        self.rows |= newer.rows
 
 
 @dataclass(slots=True)
@@ -84,9 +137,28 @@ class UserFacts:
     """All that decides what one user may do on some objects, at one moment."""
 
     parents: Parents
+    rows: Mapping[str, RowFacts]
     subjects: Mapping[str, SubjectGrants]  # the user, and every group that they are in
     roles: Roles
     now: float  # by the clock that the grants end by
+
+
+@lru_cache(maxsize=20_000)
+def row_facts(model: Model, entity: str, text: str) -> RowFacts:
+    """Reads a lookup's JSON list, in which null means no match. Rows that say the same share the result.
+
+    It has the subject of each `FromColumn` and `FromRow`, then an item for each `Forbid`, then `private`.
+    """
+    roles = [source.role for source in model.entities[entity].grants if not isinstance(source, FromTable)]
+    *items, private = json.loads(text)
+    grants = []
+    for role, subject in zip(roles, items[: len(roles)], strict=True):
+        if subject is not None:
+            user = subject.removeprefix(USER_PREFIX) if subject.startswith(USER_PREFIX) else None
+            grants.append(RowGrant(subject, role, user))
+    matches = zip(model.access.restrictions[entity], items[len(roles) :], strict=True)
+    restrictions = tuple(restriction for restriction, matched in matches if matched)
+    return RowFacts(tuple(grants), bool(private), restrictions, text)
 
 
 def path_of(parents: Parents, obj: str) -> list[str]:

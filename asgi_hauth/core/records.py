@@ -6,7 +6,8 @@ from datetime import datetime
 from typing import Any, Final, Literal, TypeVar
 
 from ..errors import InvalidInput, shown
-from .subjects import Everyone, Group, describe
+from ..model import Forbid
+from .subjects import Grantee, Group, describe
 
 T = TypeVar("T")
 
@@ -54,26 +55,53 @@ def batch_of(items: Iterable[T], most: int = MAX_BATCH) -> list[T]:
 
 @dataclass(frozen=True, slots=True)
 class Grant:
-    """A subject's role on an object. `author` is None where trusted code made it."""
+    """A subject's role on an object. `author` is None where trusted code made it.
 
-    id: int
-    subject: str | Group | Everyone
+    A derived grant has a `source`, the application's column or table, and no id, author or time of making.
+    """
+
+    id: int | None
+    subject: Grantee
     role: str
     object: str
     expires: datetime | None
     author: str | None
-    created: datetime
+    created: datetime | None
     expired: bool = False
     via: tuple[Group, ...] = ()  # in an explanation: the groups from the user out to `subject`
+    source: str | None = None
 
     def __str__(self) -> str:
         text = f"{describe(self.subject)} has role {self.role!r} on {self.object!r}"
         if self.via:
-            text += f", through {' > '.join(repr(group.name) for group in self.via)}"
-        text += f", given by {'trusted code' if self.author is None else repr(self.author)}"
+            text += f", through {' > '.join(map(_group_name, self.via))}"
+        if self.source:
+            text += f", from {self.source}"
+        else:
+            text += f", given by {'trusted code' if self.author is None else repr(self.author)}"
         if self.expires:
             text += f", {'expired' if self.expired else 'until'} {self.expires:%Y-%m-%d %H:%M:%S %Z}"
         return text
+
+
+def _group_name(group: Group) -> str:
+    return repr(group.name) if group.of is None else f"the members of {group.of!r}"
+
+
+class UserPage(Page[str]):
+    """A page of user ids. `sources` has the columns and tables by which each is allowed, if there are any."""
+
+    def __init__(self, items: Iterable[str], next: str | None, sources: Mapping[str, list[str]]) -> None:
+        super().__init__(items, next)
+        self.sources = {user: sources[user] for user in self if user in sources}
+
+
+class Removal(list[Grant]):
+    """The grants that went with a user. `remaining` has up to 100 that only the application can end."""
+
+    def __init__(self, removed: Iterable[Grant], remaining: list[Grant]) -> None:
+        super().__init__(removed)
+        self.remaining = remaining
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,7 +112,7 @@ class Change:
     at: datetime
     actor: str | None
     kind: str
-    subject: str | Group | Everyone | None
+    subject: Grantee | None
     role: str | None
     object: str | None
     group: Group | None
@@ -105,29 +133,39 @@ class Explanation:
     """Why a check comes out as it does. For administrators and logs, never for a 403."""
 
     allowed: bool
-    user: str
+    user: str | None
     action: str
     object: str
     exists: bool
     path: list[str]
     grants: list[Grant]
-    near: list[Grant]  # the user's grants on the path that have expired or lack the action
+    near: list[Grant]  # the user's grants on the path that have expired, lack the action or are stopped
     roles: list[str]  # the roles that hold the action
+    private_at: str | None = None  # the private row that stopped a grant from above
+    forbidden_at: str | None = None  # the row that matches `forbidden_by`
+    forbidden_by: Forbid | None = None
 
     def __bool__(self) -> bool:
         return self.allowed
 
     def __str__(self) -> str:
         verdict = "Allowed: {} may" if self.allowed else "Denied: {} may not"
-        lines = [f"{verdict.format(repr(self.user))} {self.action} on {self.object!r}."]
+        who = "someone who is not signed in" if self.user is None else repr(self.user)
+        lines = [f"{verdict.format(who)} {self.action} on {self.object!r}."]
         if not self.path:
             return f"{lines[0]}\nThe entity's key cannot hold that id."
         lines.append(f"Path: {' < '.join(map(repr, self.path))}")
         if not self.exists:
             lines.append("The object has no row, so only grants on root count.")
         lines += [f"Because {grant}." for grant in self.grants]
-        if not self.allowed:
-            lines += [f"Not enough: {grant}." for grant in self.near]
+        if self.allowed:
+            return "\n".join(lines)
+        if self.forbidden_by:
+            lines.append(f"{self.forbidden_by!r} applies to {self.forbidden_at!r} and all below it.")
+        if self.private_at:
+            lines.append(f"{self.private_at!r} is private, so the grants above it stop there.")
+        lines += [f"Not enough: {grant}." for grant in self.near]
+        if not self.forbidden_by:
             lines.append(f"Roles that would allow it: {', '.join(map(repr, self.roles)) or 'none'}.")
         return "\n".join(lines)
 

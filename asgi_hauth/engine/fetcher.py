@@ -110,19 +110,20 @@ class Fetcher:
         missed = cache.missed[batch] = []
         self._joinable.add(batch)
         try:
-            found = await shared.read(batch.objects) if shared else {}
-            objects = batch.objects - found.keys() if found else batch.objects
+            found = await shared.read(batch.objects) if shared else None
+            objects = batch.objects - found.parents.keys() if found else batch.objects
             facts = Facts()
             if objects or batch.subjects or batch.roles:
                 facts = await self._read(batch, objects, known)
         finally:
             self._joinable.remove(batch)
             del cache.missed[batch]
-        if shared:
+        if shared and found:
             # Not across a reconnect: the snapshot may be from a server that has crashed since.
             if EVERYTHING not in missed and (entries := shared.entries(objects, facts)):
                 self._database.spawn(shared.write(entries))
-            facts.parents = {**found, **facts.parents}
+            found.overlay(facts)
+            facts.parents, facts.rows = found.parents, found.rows
         await cache.remember(facts, missed)
         return facts
 

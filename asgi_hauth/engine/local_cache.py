@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 from ..core.decision import decide_warm
-from ..core.facts import NO_GROUPS, Facts, Roles
+from ..core.facts import NO_GROUPS, Facts, Roles, SubjectGrants
 from ..core.subjects import Principal
 from .parent_cache import ParentCache
-from .subject_cache import SubjectCache
+from .subject_cache import SIGNED_OUT, SubjectCache
 
 # Python 3.12 never frees an interned string, so there the cache would outgrow its bound.
 _one_copy = str if sys.version_info[:2] == (3, 12) else sys.intern
@@ -33,14 +33,15 @@ class Invalidation(NamedTuple):
 
 
 EVERYTHING = Invalidation("i")
+_NO_USER = SubjectGrants(groups=SIGNED_OUT)
 
 
 class LocalCache:
     """The parents, subjects and roles that one worker holds in memory."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, has_row_grants: bool = False) -> None:
         self.parents = ParentCache(capacity)
-        self.subjects = SubjectCache(capacity)
+        self.subjects = SubjectCache(capacity, has_row_grants)
         self.roles: Roles | None = None
         # Kept by the lease: the reading of `clock.now` up to which all of this may be believed.
         self.trusted_until = 0.0
@@ -55,6 +56,9 @@ class LocalCache:
             own, vouched = subjects.users.hot.get(user) or subjects.users.get(user), NO_GROUPS
         elif type(user) is Principal:
             own, vouched = subjects.users.get(user.id), user.groups
+            user = user.id
+        elif user is None:
+            own, user, vouched = _NO_USER, "", NO_GROUPS
         else:
             return None
         if roles is None or own is None or own.oversized:
@@ -68,7 +72,9 @@ class LocalCache:
         if groups is None and (groups := subjects.effective_groups(own.groups, vouched)) is None:
             return None
         self.hits += 1
-        return decide_warm(path, asked, own.grants, groups, subjects.group_grants, now)
+        return decide_warm(
+            path, asked, user, own.grants, groups, subjects.group_grants, self.parents.rows, now
+        )
 
     def invalidate(self, invalidation: Invalidation) -> None:
         self.invalidations += 1
@@ -86,11 +92,12 @@ class LocalCache:
         if "e" not in stale:
             moved = stale.get("o", ())
             # A missing row is never kept, since an insert sends no notification.
-            await self.parents.multi_set(
+            links = (
                 (_one_copy(obj), _one_copy(parent))
                 for obj, parent in facts.parents.items()
                 if parent is not None and obj not in moved
             )
+            await self.parents.multi_set(links, facts.rows)
         if "S" not in stale:
             changed = stale.get("s", ())
             for subject, held in facts.subjects.items():
@@ -112,6 +119,6 @@ class LocalCache:
             case "r":
                 self.roles = None
             case _:
-                self.parents.entries.clear()
+                self.parents.evict_all()
                 self.subjects.clear()
                 self.roles = None

@@ -1,10 +1,11 @@
 """The in-process aiocache backend for parent lookups."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from aiocache.base import BaseCache
 from aiocache.serializers import NullSerializer
 
+from ..core.facts import RowFacts
 from ..model import ROOT
 from .bounded import BoundedMap
 
@@ -23,20 +24,23 @@ class ParentCache(BaseCache):  # type: ignore[misc]
 
     def __init__(self, capacity: int) -> None:
         super().__init__(serializer=NullSerializer(), timeout=None)
-        self.entries: BoundedMap[str, str] = BoundedMap(capacity)
+        # What the rows' own columns say. Each is added and evicted together with its object's link.
+        self.rows: dict[str, RowFacts] = {}
+        self.entries: BoundedMap[str, str] = BoundedMap(capacity, on_remove=self._forget_row)
 
     async def get(self, key: str) -> list[str] | None:
         """The object and all above it, up to root. None unless every link is cached."""
-        path, hot = [key], self.entries.hot
+        path, hot, all_hot = [key], self.entries.hot, True
         for _ in _STEPS:
             if key == ROOT:
-                return path
+                # Heating one link can push out another, and its row's facts with it.
+                return path if all_hot or all(node in self.entries for node in path[:-1]) else None
             try:
                 key = hot[key]
             except KeyError:
                 if (parent := self.entries.get(key)) is None:
                     return None
-                key = parent
+                key, all_hot = parent, False
             path.append(key)
         return None
 
@@ -44,11 +48,13 @@ class ParentCache(BaseCache):  # type: ignore[misc]
         """Each object's own parent, for a path that is cached in part, is very deep, or loops."""
         return [self.entries.get(key) for key in keys]
 
-    async def multi_set(self, pairs: Iterable[tuple[str, str]]) -> bool:
+    async def multi_set(self, pairs: Iterable[tuple[str, str]], rows: Mapping[str, RowFacts]) -> bool:
         entries = self.entries
         for obj, parent in pairs:
             # An entry that is here is still true, and keeps its standing.
             if obj not in entries:
+                if obj in rows:
+                    self.rows[obj] = rows[obj]
                 entries.add(obj, parent)
         return True
 
@@ -56,3 +62,10 @@ class ParentCache(BaseCache):  # type: ignore[misc]
         prefix = f"{entity}:"
         for obj in [obj for obj in self.entries if obj.startswith(prefix)]:
             self.entries.discard(obj)
+
+    def evict_all(self) -> None:
+        self.entries.clear()
+        self.rows.clear()
+
+    def _forget_row(self, obj: str, parent: str) -> None:
+        self.rows.pop(obj, None)

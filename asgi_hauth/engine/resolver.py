@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from ..core.clock import now
-from ..core.facts import UserFacts
+from ..core.facts import Facts, RowFacts, UserFacts
 from ..core.subjects import Principal, tags_of
 from ..model import ROOT
 from ..postgres.lookup import Extent
@@ -27,7 +27,7 @@ class Resolver:
             if now() >= cache.trusted_until:
                 break
             invalidations = cache.invalidations
-            facts = await self._through_cache(tags_of(user) if user else [], objects, deadline)
+            facts = await self._through_cache(tags_of(user), objects, deadline)
             if facts is None:
                 break
             # Otherwise it might join an old grant to a new parent, and allow what was never allowed.
@@ -39,11 +39,11 @@ class Resolver:
         self, user: Principal | None, objects: Collection[str], extent: Extent, deadline: float
     ) -> UserFacts:
         self._cache.misses += 1
-        tags = tags_of(user) if user else []
+        tags = tags_of(user)
         read = await self._fetcher.fetch(objects, tags, True, extent, deadline)
         assert read.roles is not None
         subjects, _ = with_groups(tags, read.subjects.get)
-        return UserFacts(read.parents, subjects, read.roles, now())
+        return UserFacts(read.parents, read.rows, subjects, read.roles, now())
 
     async def _through_cache(
         self, tags: list[str], objects: Collection[str], deadline: float
@@ -55,8 +55,11 @@ class Resolver:
             return None
         parents: dict[str, str] = {}
         unknown_objects = set()
+        rows: dict[str, RowFacts] = {}
         level = set(objects) - {ROOT}
         while level:
+            # Before the links: reading one can push another out, and its row's facts with it.
+            rows.update((obj, cache.parents.rows[obj]) for obj in level if obj in cache.parents.rows)
             for obj, parent in zip(level, await cache.parents.multi_get(level), strict=True):
                 if parent is None:
                     unknown_objects.add(obj)
@@ -65,7 +68,7 @@ class Resolver:
             level = {above for obj in level if (above := parents.get(obj, ROOT)) not in parents} - {ROOT}
         if roles is not None and not unknown_objects and not unknown_subjects:
             cache.hits += 1
-            return UserFacts(parents, subjects, roles, now())
+            return UserFacts(parents, rows, subjects, roles, now())
 
         cache.misses += 1
         read = await self._fetcher.fetch(
@@ -75,4 +78,6 @@ class Resolver:
         roles = roles or read.roles
         if roles is None or any(held.oversized for held in fetched.values()):
             return None
-        return UserFacts(parents | read.parents, subjects | fetched, roles, now())
+        tree = Facts(dict(parents), rows=rows)
+        tree.overlay(read)
+        return UserFacts(tree.parents, tree.rows, subjects | fetched, roles, now())

@@ -12,18 +12,21 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ..core import clock
-from ..core.facts import UserFacts
-from ..core.objects import Key, key_of, key_text, split_object, typed_key
+from ..core.facts import Action, UserFacts
+from ..core.objects import Key, entity_of, key_of, key_text, split_object, typed_key
 from ..core.records import Status
-from ..core.subjects import Principal
+from ..core.subjects import MEMBERS_PREFIX, Group, Principal, tag_of
 from ..errors import ConfigurationError, InvalidInput, Unavailable, shown
 from ..model import ROOT, Model
+from ..postgres.derived import Derivations
 from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source
 from ..postgres.drivers.joining import driver_connection
 from ..postgres.listings import Listings
 from ..postgres.lookup import Extent, Lookup
+from ..postgres.row_filter import RowFilter
 from ..postgres.schema.catalog import Tables
 from ..postgres.schema.installation import Installation, Unwatched, verify
+from ..postgres.schema.sources import SourceTables
 from ..postgres.statements import Statements
 from ..postgres.store import Store
 from ..postgres.workers import Register
@@ -60,11 +63,12 @@ class Runtime:
         self.settings = settings
         self.model = settings.model
         self.database = Database(settings.database, settings.timeout)
-        self.cache = LocalCache(settings.cache_size)
+        self.cache = LocalCache(settings.cache_size, settings.model.access.has_row_grants)
         backend = settings.shared_cache
-        self.shared = None if backend is None else SharedParents(backend, settings.timeout)
+        self.shared = None if backend is None else SharedParents(backend, settings.timeout, self.model)
         self.opened = self.closed = False
         self._tables: Tables = {}
+        self._sources: SourceTables = {}
         self.lease_settled = False
         self._lease: Lease | None = None
         self._lease_wanted = asyncio.Event()
@@ -93,12 +97,14 @@ class Runtime:
                 # Even the database's answers may be wrong now, so each call verifies again, and is refused.
                 self.opened = False
             raise
-        if not self.opened or installation.tables != self._tables:
+        if not self.opened or (installation.tables, installation.sources) != (self._tables, self._sources):
             self._tables = tables = installation.tables
-            self._lookup = Lookup(sql, model, tables, most_grants=self.settings.cache_size // 4)
+            self._sources = installation.sources
+            derived = Derivations(model, tables, installation.sources)
+            self._lookup = Lookup(sql, model, tables, derived, most_grants=self.settings.cache_size // 4)
             fetcher = Fetcher(self.database, self._lookup, self.cache, self.shared)
             self._resolver = Resolver(self.cache, fetcher)
-            self.listings = Listings(self.database, sql, model, tables)
+            self.listings = Listings(self.database, sql, tables, derived)
             self.opened = True
         return installation
 
@@ -162,6 +168,21 @@ class Runtime:
 
     def key(self, entity: str, key: object) -> Key:
         return typed_key(self._tables[entity].key_type, key_of(self.well_formed((entity, key))))
+
+    def subject_tag(self, subject: object) -> str:
+        """A subject's one spelling. A group that belongs to an object needs the model for that."""
+        if not isinstance(subject, Group) or subject.of is None:
+            return tag_of(subject)
+        name = self.well_formed(subject.of)
+        if self.model.entity(entity_of(name)).members is None:
+            raise InvalidInput(f"{name!r} has no members. Give its entity members=Members(...) in the model.")
+        return MEMBERS_PREFIX + name
+
+    def rows_allowed(self, facts: UserFacts, action: Action) -> RowFilter:
+        return RowFilter.allowed(self.model, self._tables, facts, action)
+
+    def rows_within(self, obj: str) -> RowFilter:
+        return RowFilter.within(self.model, self._tables, obj)
 
     async def facts(
         self, user: Principal | None, objects: Collection[str], since: float, extent: Extent = Extent.ON_PATHS

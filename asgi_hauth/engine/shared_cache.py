@@ -13,9 +13,9 @@ from itertools import pairwise
 from typing import Any, TypeVar
 
 from ..core import clock
-from ..core.facts import Facts, path_of
+from ..core.facts import Facts, path_of, row_facts
 from ..core.objects import entity_of
-from ..model import ROOT
+from ..model import ROOT, Entity, Model
 from ..postgres.schema.installation import Installation
 from .local_cache import EVERYTHING, Invalidation
 
@@ -35,10 +35,15 @@ def _unchanged(value: T) -> T:
     return value
 
 
+def _reading(entity: Entity) -> str:
+    return repr((entity.grants, entity.forbid, entity.private))
+
+
 class SharedParents:
     """Reads and writes signed paths in the shared cache."""
 
-    def __init__(self, cache: Any, timeout: float) -> None:
+    def __init__(self, cache: Any, timeout: float, model: Model) -> None:
+        self._model = model
         self._cache = cache
         self._patience = min(PATIENCE_SECONDS, timeout / 4)
         self._key = b""
@@ -50,9 +55,9 @@ class SharedParents:
         self.hits = 0
 
     def start(self, installation: Installation, last_change: int) -> None:
-        # Workers whose models draw the tree differently share nothing.
+        # Workers whose models read the rows differently share nothing.
         tree = sorted(
-            (name, table.oid, table.entity.key, list(table.entity.parent.items()))
+            (name, table.oid, table.entity.key, list(table.entity.parent.items()), _reading(table.entity))
             for name, table in installation.tables.items()
         )
         self._key = json.dumps([installation.secret, tree]).encode()
@@ -71,16 +76,18 @@ class SharedParents:
                 self._all_changed_by = max(self._all_changed_by, *self._changed_by.values())
                 self._changed_by.clear()
 
-    async def read(self, objects: Collection[str]) -> dict[str, str]:
-        """The parents along the whole path of each object that has a usable entry."""
+    async def read(self, objects: Collection[str]) -> Facts:
+        """The parents and the rows' facts along the whole path of each object that has a usable entry."""
         keys = [self._name(obj) for obj in objects]
         values = await self._attempt(lambda: self._cache.multi_get(keys, loads_fn=_unchanged))
-        parents: dict[str, str] = {}
+        facts = Facts()
         for obj, value in zip(objects, values or (), strict=False):
-            if path := self._usable_path(obj, value):
-                parents.update(pairwise(path))
+            if entry := self._usable_entry(obj, value):
+                path, rows = entry
+                said = {node: row_facts(self._model, entity_of(node), text) for node, text in rows.items()}
+                facts.overlay(Facts(dict(pairwise(path)), rows=said))
                 self.hits += 1
-        return parents
+        return facts
 
     def entries(self, objects: Collection[str], facts: Facts) -> list[tuple[str, str]]:
         entries = []
@@ -88,14 +95,15 @@ class SharedParents:
             path = path_of(facts.parents, obj)
             # Whole paths only: not one cut short by a missing row or a loop.
             if 1 < len(path) <= MAX_DEPTH and facts.parents[path[-2]] == ROOT:
-                body = json.dumps([facts.xmin, path])
+                rows = {node: facts.rows[node].text for node in path if node in facts.rows}
+                body = json.dumps([facts.xmin, path, rows])
                 entries.append((self._name(obj), f"{self._sign(body)} {body}"))
         return entries
 
     async def write(self, entries: list[tuple[str, str]]) -> None:
         await self._attempt(lambda: self._cache.multi_set(entries, ttl=TTL_SECONDS, dumps_fn=_unchanged))
 
-    def _usable_path(self, obj: str, value: object) -> list[str] | None:
+    def _usable_entry(self, obj: str, value: object) -> tuple[list[str], dict[str, str]] | None:
         if isinstance(value, bytes):
             value = value.decode("latin-1")
         if not (self._listening and isinstance(value, str) and value.isascii()):
@@ -103,9 +111,9 @@ class SharedParents:
         signature, _, body = value.partition(" ")
         if not hmac.compare_digest(signature, self._sign(body)):
             return None
-        xmin, path = json.loads(body)
+        xmin, path, rows = json.loads(body)
         changes = [self._changed_by.get(name, 0) for node in path for name in (node, entity_of(node))]
-        return path if path[0] == obj and xmin > max(self._all_changed_by, *changes) else None
+        return (path, rows) if path[0] == obj and xmin > max(self._all_changed_by, *changes) else None
 
     def _sign(self, text: str) -> str:
         return hmac.digest(self._key, text.encode(), "sha256")[:16].hex()

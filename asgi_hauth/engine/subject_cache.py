@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 from ..core.facts import NO_GROUPS, Groups, HeldRoles, SubjectGrants
-from ..core.subjects import EVERYONE_TAG, GROUP_PREFIX, USER_PREFIX
+from ..core.subjects import ANYONE_TAG, EVERYONE_TAG, GROUP_PREFIX, USER_PREFIX
 from .bounded import BoundedMap
 
 # A user's stored groups, paired with the names from their token if there are any.
 GroupsKey: TypeAlias = Groups | tuple[Groups, Groups]
+
+SIGNED_OUT: Groups = frozenset([ANYONE_TAG])  # all the groups of a request with no user
 
 _ENTRY_WEIGHT = 4  # an empty entry takes about the memory of four grants
 _LARGE = 20  # grants; a group with fewer is cheaper to read again than to name in every query
@@ -45,7 +47,8 @@ def with_groups(
 class SubjectCache:
     """Each subject's grants and groups, kept once. Everyone counts as a group here."""
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, has_row_grants: bool = False) -> None:
+        self._has_row_grants = has_row_grants
         self.users: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh)
         self._groups: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh, self._unindex)
         # By object, so that a check costs the same for a user in one group or fifty.
@@ -63,7 +66,9 @@ class SubjectCache:
         return self._groups.get(subject)
 
     def effective_groups(self, stored: Groups, vouched: Groups = NO_GROUPS) -> Groups | None:
-        """All groups with grants that a user is in, at any depth. None unless every group is cached."""
+        """All groups that a user is in and that can give anything. None unless every group is cached."""
+        if stored is SIGNED_OUT:
+            return SIGNED_OUT
         key = (stored, vouched) if vouched else stored
         groups = self.effective.get(key)
         if groups is None:
@@ -72,7 +77,10 @@ class SubjectCache:
             # Reading one group can push out another, whose next change would then clear nothing.
             if missing or any(held.oversized or group not in self._groups for group, held in found.items()):
                 return None
-            groups = frozenset(group for group, held in found.items() if held.grants)
+            if self._has_row_grants:
+                groups = SIGNED_OUT.union(found)
+            else:
+                groups = frozenset(group for group, held in found.items() if held.grants)
             self.effective.add(key, groups)
         return groups
 

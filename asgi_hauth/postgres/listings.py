@@ -8,16 +8,20 @@ from typing import Any, Self
 
 from ..core.objects import Key, typed_key
 from ..core.records import Change, Node
-from ..core.subjects import GROUP_PREFIX, Group, group_of, subject_of
-from ..model import ROOT, Model
+from ..core.subjects import GROUP_PREFIX, MEMBERS_PREFIX, Group, group_of, subject_of
+from ..model import ROOT
+from .derived import Derivations
 from .drivers.asyncpg import Database
+from .logic import FALSE, TRUE, column_of
 from .quoting import Arguments
+from .row_filter import RowFilter
+from .rows import StoredGrant
 from .schema.catalog import Table, Tables
 from .statements import GRANT_COLUMNS, Statements
-from .store import StoredGrant
-from .subtrees import Bind, Column, Subtrees, child_of, column_of
+from .subtrees import child_of
 
 _MOST_PREDICATES = 1000
+_INDEXED = {"subject", "object"}
 _row = column_of("o")
 
 
@@ -47,36 +51,43 @@ class Listings:
 
     _database: Database
     _sql: Statements
-    _model: Model
     _tables: Tables
-    _predicates: dict[object, tuple[str, list[str]]] = field(default_factory=dict)
-
-    def predicate(self, entity: str, tops: Iterable[str], column: Column, bind: Bind) -> str:
-        return Subtrees(self._model, self._tables, tops, bind).predicate(entity, column)
+    _derived: Derivations
+    _predicates: dict[object, tuple[str, list[int]]] = field(default_factory=dict)
 
     def where(
-        self, entity: str, tops: Iterable[str], alias: str | None, first_param: int
+        self, entity: str, rows: RowFilter, alias: str | None, first_param: int
     ) -> tuple[str, list[Any]]:
-        subtrees = Subtrees(self._model, self._tables, tops, Arguments(first_param).through_text)
-        key = entity, alias, first_param, subtrees.shape
+        key = entity, alias, first_param, rows.shape
         if key not in self._predicates:
             if len(self._predicates) >= _MOST_PREDICATES:
                 self._predicates.clear()
-            text = subtrees.predicate(entity, column_of(alias or self._tables[entity].name))
-            self._predicates[key] = text, subtrees.bound_entities()
-        text, bound = self._predicates[key]
-        return text, [_spelled(subtrees.argument(name)) for name in bound]
+            template = rows.template(entity, column_of(alias or self._tables[entity].name))
+            self._predicates[key] = rows.bound(template, Arguments(first_param).through_text)
+        text, numbers = self._predicates[key]
+        return text, [_spelled(rows.argument(number)) for number in numbers]
 
-    async def keys(self, entity: str, tops: Iterable[str], after: Key | None, limit: int) -> list[Key]:
+    async def keys(self, entity: str, rows: RowFilter, after: Key | None, limit: int) -> list[Key]:
         bind = Arguments()
         table = self._tables[entity]
-        rows = await self._rows(table, "", [self.predicate(entity, tops, _row, bind)], bind, after, limit)
-        return [typed_key(table.key_type, key) for (key,) in rows]
+        found = await self._rows(table, "", [rows.predicate(entity, _row, bind)], bind, after, limit)
+        return [typed_key(table.key_type, key) for (key,) in found]
+
+    async def given_by_columns(self, rows: RowFilter, limit: int) -> list[str]:
+        """The first objects of each entity whose own columns give the user the action."""
+        objects = []
+        for entity, table in self._tables.items():
+            bind = Arguments()
+            if (given := rows.given_by_columns(entity, _row, bind)) != FALSE:
+                objects += [
+                    f"{entity}:{key}" for (key,) in await self._rows(table, "", [given], bind, None, limit)
+                ]
+        return objects
 
     async def nodes(
         self,
         entity: str,
-        tops: Iterable[str],
+        filters: Iterable[RowFilter],
         parent: str | None,
         search: str | None,
         after: Key | None,
@@ -84,7 +95,7 @@ class Listings:
     ) -> list[Node]:
         bind = Arguments()
         table = self._tables[entity]
-        conditions = [self.predicate(entity, tops, _row, bind)]
+        conditions = [rows.predicate(entity, _row, bind) for rows in filters]
         if parent == ROOT:
             conditions.append(child_of(table, ROOT, _row, ""))
         elif parent is not None:
@@ -113,18 +124,14 @@ class Listings:
     async def grants(
         self,
         equal: Mapping[str, Sequence[str]],
-        tops: Iterable[str],
+        filters: Iterable[RowFilter],
         expired: bool | None,
         after: int,
         limit: int,
     ) -> list[StoredGrant]:
         """`equal` maps columns to the values wanted."""
         bind = Arguments()
-        conditions = [f"g.id > {bind(after, 'bigint')}"]
-        conditions += [f"g.{column} = ANY ({bind(values, 'text[]')})" for column, values in equal.items()]
-        conditions.append(Subtrees(self._model, self._tables, tops, bind).contains("g.object"))
-        if expired is not None:
-            conditions.append(f"coalesce(g.expires <= clock_timestamp(), false) = {bind(expired, 'bool')}")
+        conditions = [f"g.id > {bind(after, 'bigint')}", *_grant_conditions(equal, filters, expired, bind)]
         rows = await self._database.fetch(
             f"SELECT {GRANT_COLUMNS} FROM {self._sql.schema}.grants g WHERE {' AND '.join(conditions)} "
             f"ORDER BY g.id LIMIT {bind(limit, 'integer')}",
@@ -132,10 +139,33 @@ class Listings:
         )
         return [StoredGrant.from_row(row) for row in rows]
 
+    async def derived_grants(
+        self,
+        equal: Mapping[str, Sequence[str]],
+        filters: Iterable[RowFilter],
+        expired: bool | None,
+        skip: int,
+        limit: int,
+    ) -> list[StoredGrant]:
+        """By object. They have no ids, so a page begins after so many of them."""
+        if not self._derived.grants:
+            return []
+        bind = Arguments()
+        named = {
+            column: f"SELECT unnest({bind(equal[column], 'text[]')})" for column in equal.keys() & _INDEXED
+        }
+        others = {column: values for column, values in equal.items() if column not in named}
+        query = self._sql["derived_grants"].format(
+            derived=self._derived.select_grants(named.get("subject"), named.get("object")),
+            conditions=" AND ".join([TRUE, *_grant_conditions(others, filters, expired, bind)]),
+            page=f"OFFSET {skip:d} LIMIT {limit:d}",
+        )
+        return list(map(StoredGrant.derived, await self._database.fetch(query, *bind.values)))
+
     async def history(
         self,
         equal: Mapping[str, str],
-        tops: Iterable[str],
+        filters: Iterable[RowFilter],
         period: tuple[datetime | None, datetime | None],
         newest_first: bool,
         after: int | None,
@@ -148,8 +178,7 @@ class Listings:
             else f"h.{column} = {bind(value, 'text')}"
             for column, value in equal.items()
         ]
-        if not (subtrees := Subtrees(self._model, self._tables, tops, bind)).everything:
-            inside = subtrees.contains("a.object")
+        if inside := " AND ".join(rows.contains("a.object", bind) for rows in filters if not rows.has_root):
             conditions.append(f"h.anchor IN (SELECT id FROM {self._sql.schema}.anchors a WHERE {inside})")
         for operator, moment in zip((">=", "<"), period, strict=True):
             if moment is not None:
@@ -165,7 +194,11 @@ class Listings:
         return [_change(row) for row in rows]
 
     async def members(self, group: str) -> list[str]:
-        return [tag for (tag,) in await self._database.fetch(self._sql["members"], group)]
+        query = self._sql["members"]
+        if group.startswith(MEMBERS_PREFIX):
+            found = self._derived.select_members(None, "SELECT $1::text")
+            query = f"SELECT DISTINCT member FROM ({found}) derived ORDER BY member"
+        return [tag for (tag,) in await self._database.fetch(query, group)]
 
     async def groups(self, after: str, limit: int) -> list[Group]:
         rows = await self._database.fetch(self._sql["groups"], GROUP_PREFIX + after, limit)
@@ -176,12 +209,22 @@ class Listings:
     ) -> list[Any]:
         key = _row(table.entity.key)
         start = "IS NOT NULL" if after is None else f"> {bind(str(after), 'text')}::{table.wide_type}"
+        where = " AND ".join([f"{key} {start}", *conditions])
         # The limit is spelled out: PostgreSQL plans a first page well only when it knows the size.
         return await self._database.fetch(
-            f"SELECT {key}::text{more} FROM {table.sql} o WHERE {key} {start} AND {' AND '.join(conditions)} "
-            f"ORDER BY {key} LIMIT {limit:d}",
+            f"SELECT {key}::text{more} FROM {table.sql} o WHERE {where} ORDER BY {key} LIMIT {limit:d}",
             *bind.values,
         )
+
+
+def _grant_conditions(
+    equal: Mapping[str, Sequence[str]], filters: Iterable[RowFilter], expired: bool | None, bind: Arguments
+) -> list[str]:
+    conditions = [f"g.{column} = ANY ({bind(values, 'text[]')})" for column, values in equal.items()]
+    conditions += [rows.contains("g.object", bind) for rows in filters]
+    if expired is not None:
+        conditions.append(f"coalesce(g.expires <= clock_timestamp(), false) = {bind(expired, 'bool')}")
+    return conditions
 
 
 def _spelled(argument: Key | list[Key]) -> object:

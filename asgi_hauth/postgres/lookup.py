@@ -1,17 +1,19 @@
-"""The one query behind a cache miss: parents up to root, groups, grants and roles together."""
+"""The one query behind a cache miss: parents up to root, rows' facts, groups, grants and roles."""
 
 import enum
 import math
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 
 from ..core import clock
-from ..core.facts import Facts, Roles, SubjectGrants
+from ..core.facts import Facts, Roles, SubjectGrants, row_facts
 from ..core.objects import entity_of
 from ..errors import NotInstalled, Unavailable
 from ..model import ROOT, Model
+from .derived import Derivations
 from .drivers.asyncpg import INSTALL_HINT, Connection
+from .logic import rarely
 from .quoting import quote_name, quote_text
 from .schema.catalog import Table, Tables
 from .schema.installation import STANDBY
@@ -19,7 +21,7 @@ from .statements import Statements
 
 MAX_CACHED_GRANTS = 100_000  # of one subject
 
-_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED = range(6)
+_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED, _ROW = range(7)
 
 
 class Extent(enum.Enum):
@@ -33,10 +35,13 @@ class Extent(enum.Enum):
 class Lookup:
     """Builds that query for one model, and reads its rows into facts."""
 
-    def __init__(self, sql: Statements, model: Model, tables: Tables, most_grants: int) -> None:
+    def __init__(
+        self, sql: Statements, model: Model, tables: Tables, derived: Derivations, most_grants: int
+    ) -> None:
         self._schema = sql.schema
         self._model = model
         self._tables = tables
+        self.derived = derived
         self._most_grants = min(most_grants, MAX_CACHED_GRANTS)
         self._statement = lru_cache(maxsize=200)(self._build)
 
@@ -73,6 +78,8 @@ class Lookup:
                 held.grants[target] = held.grants.get(target, ()) + entry
             elif kind == _MEMBERSHIP:
                 groups.setdefault(owner, []).append(target)
+            elif kind == _ROW:
+                facts.rows[owner] = row_facts(self._model, entity_of(owner), target)
             elif kind == _ROLE:
                 stored_roles.append((owner, target is None, (target or "").split()))
             elif kind == _REPLACED:
@@ -113,52 +120,37 @@ class Lookup:
 
     def _build(self, entities: frozenset[str], subjects: bool, roles: bool, extent: Extent) -> str:
         # Only the tables that these walks can touch: PostgreSQL opens every table that is named.
-        steps = " ".join(
-            f"WHEN {quote_text(name)} THEN ({_parent_query(table)})"
-            for name, table in self._tables.items()
-            if entities & self._model.at_or_below(name)
-        )
-        step = f"CASE split_part(w.parent, ':', 1) {steps} END" if steps else "NULL"
+        touched = {
+            name: table for name, table in self._tables.items() if entities & self._model.at_or_below(name)
+        }
+        step = _by_entity("w.parent", {name: _parent_query(table) for name, table in touched.items()})
         # The arrays sit in sub-selects so that the planner cannot see them, and keeps one plan.
         recursions = [
             f"""walk (object, parent) AS (
-                SELECT NULL::text, o FROM unnest((SELECT $1::text[])) o WHERE {_rarely("length(o)")}
+                SELECT NULL::text, o FROM unnest((SELECT $1::text[])) o WHERE {rarely("length(o)")}
                 UNION
-                SELECT w.parent, {step} FROM walk w WHERE {_rarely("strpos(w.parent, ':')")})"""
+                SELECT w.parent, {step} FROM walk w WHERE {rarely("strpos(w.parent, ':')")})"""
         ]
         selects = [
             f"SELECT {_PARENT}, object, parent, NULL::text, NULL::float8 FROM walk WHERE object IS NOT NULL",
             f"""SELECT {_SERVER}, CASE WHEN NOT pg_is_in_recovery()
                 THEN pg_snapshot_xmin(pg_current_snapshot())::text END, NULL, NULL, NULL""",
+            *self._row_facts(touched),
         ]
         if subjects:
+            groups = self._groups()
             recursions.append(
                 f"""who (subject) AS (
-                    SELECT s COLLATE "C" FROM unnest((SELECT $2::text[])) s WHERE {_rarely("length(s)")}
+                    SELECT s COLLATE "C" FROM unnest((SELECT $2::text[])) s WHERE {rarely("length(s)")}
                     UNION
-                    SELECT m.container FROM who, LATERAL (
-                        SELECT container FROM {self._schema}.memberships
-                        WHERE member = who.subject OFFSET 0) m
-                    WHERE {_rarely("length(who.subject)")})"""
+                    SELECT m.container FROM who, LATERAL ({groups}) m (container)
+                    WHERE {rarely("length(who.subject)")})"""
             )
-            on_paths = "ARRAY(SELECT parent FROM walk) || 'root'::text"
-            narrowed = {
-                Extent.CACHEABLE: f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) "
-                f"LIMIT {self._most_grants + 1}",
-                Extent.ON_PATHS: f"AND object = ANY ({on_paths}) OFFSET 0",
-                Extent.ALL: "OFFSET 0",
-            }[extent]
             selects.append(
                 f"""SELECT kind, who.subject, target, role, seconds FROM who, LATERAL (
-                    (SELECT {_MEMBERSHIP}, container, NULL, NULL::float8
-                     FROM {self._schema}.memberships WHERE member = who.subject OFFSET 0)
-                    UNION ALL
-                    (SELECT {_GRANT}, object, role,
-                            date_part('epoch', expires) - date_part('epoch', clock_timestamp())
-                     FROM {self._schema}.grants
-                     WHERE subject = who.subject AND (expires IS NULL OR expires > clock_timestamp())
-                     {narrowed})
-                ) AS found (kind, target, role, seconds) WHERE {_rarely("length(who.subject)")}"""
+                    SELECT {_MEMBERSHIP}, container, NULL, NULL::float8 FROM ({groups}) m (container)
+                    UNION ALL {self._grants(extent)}
+                ) AS found (kind, target, role, seconds) WHERE {rarely("length(who.subject)")}"""
             )
         if extent is not Extent.CACHEABLE and self._tables:
             # The grants may name the rows of a table that was dropped. A lease ends when that happens.
@@ -179,20 +171,67 @@ class Lookup:
             )
         return f"WITH RECURSIVE {', '.join(recursions)} {' UNION ALL '.join(selects)}"
 
+    def _row_facts(self, tables: Tables) -> list[str]:
+        queries = {
+            name: f"SELECT {facts} FROM {table.sql} s WHERE {_is_row(table, 's', 'w.object')}"
+            for name, table in tables.items()
+            if (facts := self.derived.row_facts(name))
+        }
+        if not queries:
+            return []
+        found = f"SELECT object, {_by_entity('w.object', queries)} FROM walk w OFFSET 0"
+        return [
+            f"""SELECT {_ROW}, object, facts COLLATE "C", NULL, NULL FROM ({found}) found (object, facts)
+                WHERE facts IS NOT NULL"""
+        ]
+
+    def _groups(self) -> str:
+        """Those that `who.subject` is directly in."""
+        selects = [f"SELECT container FROM {self._schema}.memberships WHERE member = who.subject"]
+        for each in self.derived.members:
+            selects.append(f"SELECT {each.target.sql} {each.rows(each.subject.equals('who.subject'))}")
+        return " UNION ALL ".join(f"({select} OFFSET 0)" for select in selects)
+
+    def _grants(self, extent: Extent) -> str:
+        """The live ones of `who.subject`, apart from those that come with a row's facts."""
+        on_paths = "SELECT parent FROM walk UNION ALL SELECT 'root'"
+        selects = [
+            f"""SELECT {_GRANT}, object, role, {_seconds_until("expires")} FROM {self._schema}.grants
+                WHERE subject = who.subject AND (expires IS NULL OR expires > clock_timestamp())"""
+            + (f" AND object = ANY (ARRAY({on_paths}))" if extent is Extent.ON_PATHS else "")
+        ]
+        for each in self.derived.grants:
+            if not each.on_own_row:
+                conditions = [each.subject.equals("who.subject"), each.is_live]
+                if extent is Extent.ON_PATHS:
+                    conditions.append(each.target.is_among(on_paths))
+                columns = f"{_GRANT}, {each.target.sql}, {each.role}, {_seconds_until(each.expires)}"
+                selects.append(f"SELECT {columns} {each.rows(*conditions)}")
+        ending = "OFFSET 0"
+        if extent is Extent.CACHEABLE:
+            ending = f"AND who.subject <> ALL ((SELECT $3::text[])::text[]) LIMIT {self._most_grants + 1}"
+        return " UNION ALL ".join(f"({select} {ending})" for select in selects)
+
+
+def _seconds_until(moment: str) -> str:
+    return f"date_part('epoch', {moment}) - date_part('epoch', clock_timestamp())"
+
+
+def _by_entity(obj: str, queries: Mapping[str, str]) -> str:
+    """The value of the query for the entity of the object that this SQL expression names."""
+    cases = " ".join(f"WHEN {quote_text(entity)} THEN ({query})" for entity, query in queries.items())
+    return f"CASE split_part({obj}, ':', 1) {cases} END" if cases else "NULL"
+
+
+def _is_row(table: Table, alias: str, obj: str) -> str:
+    key = f"substr({obj}, length({quote_text(table.entity.name)}) + 2)::{table.wide_type}"
+    return f"{alias}.{quote_name(table.entity.key)} = {key}"
+
 
 @lru_cache(maxsize=1000)
 def _permanent(role: str) -> tuple[tuple[str, float]]:
     """Shared, since nearly every cached grant is one role with no expiry."""
     return ((role, math.inf),)
-
-
-def _rarely(number: str) -> str:
-    """True where the number is positive, in a form that the planner expects to be rare.
-
-    It takes a recursion to yield a thousand rows otherwise, which on a large model is enough to have
-    the JIT compile every lookup.
-    """
-    return f"sign({number}) = 1"
 
 
 def _parent_query(table: Table) -> str:
@@ -201,8 +240,7 @@ def _parent_query(table: Table) -> str:
         f"""{quote_text(parent + ":")} || t.{quote_name(column)}::text COLLATE "default" """
         for parent, column in entity.parent.items()
     ]
-    key = f"substr(w.parent, length({quote_text(entity.name)}) + 2)::{table.wide_type}"
     return (
         f"SELECT coalesce({', '.join([*choices, quote_text(ROOT)])}) "
-        f"FROM {table.sql} t WHERE t.{quote_name(entity.key)} = {key}"
+        f"FROM {table.sql} t WHERE {_is_row(table, 't', 'w.parent')}"
     )

@@ -3,80 +3,23 @@
 from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, TypeAlias
 
-from ..core.facts import Parents, Roles
+from ..core.facts import Facts, Parents, Roles
 from ..core.objects import entity_of
-from ..core.records import Grant
-from ..core.subjects import EVERYONE_TAG, USER_PREFIX, subject_of
+from ..core.subjects import ANYONE_TAG, EVERYONE_TAG, USER_PREFIX
 from ..model import ROOT, Model
 from .drivers.asyncpg import Connection
 from .lineage import Lineage
 from .lookup import Lookup
 from .past import Past
+from .rows import GrantKey, Moment, StoredGrant, StoredRole, Tenure
 from .statements import Statements
 
 Memberships: TypeAlias = dict[str, list[str]]  # member to the groups that it is directly in
 
-_PAST_ALL_USERS = "user;"
-
-
-class GrantKey(NamedTuple):
-    """What identifies a grant, spelled as it is stored."""
-
-    subject: str
-    role: str
-    object: str
-
-
-class Moment(NamedTuple):
-    """The server's time, and whether the transaction reads from a snapshot taken earlier."""
-
-    now: datetime
-    on_old_snapshot: bool
-
-
-class StoredRole(NamedTuple):
-    """A row of the roles table."""
-
-    fixed: bool
-    actions: list[str]
-
-
-class StoredGrant(NamedTuple):
-    """A row of the grants table."""
-
-    id: int
-    subject: str
-    role: str
-    object: str
-    expires: datetime | None
-    author: str | None
-    created: datetime
-    expired: bool
-    lineage: Lineage
-
-    @classmethod
-    def from_row(cls, row: Iterable[Any]) -> Self:
-        *columns, lineage = row
-        return cls._make([*columns, Lineage.from_column(lineage)])
-
-    @property
-    def key(self) -> GrantKey:
-        return GrantKey(self.subject, self.role, self.object)
-
-    def record(self) -> Grant:
-        subject = subject_of(self.subject)
-        return Grant(
-            self.id, subject, self.role, self.object, self.expires, self.author, self.created, self.expired
-        )
-
-
-class Tenure(NamedTuple):
-    """A grant of today or of the past. The history keeps no lineage for one that was revoked."""
-
-    grant: StoredGrant
-    revoked: datetime | None
+PAST_ALL_USERS = "user;"
+_FIRST, _SECOND = "SELECT unnest($1::text[])", "SELECT unnest($2::text[])"
 
 
 @dataclass
@@ -101,7 +44,11 @@ class Store:
 
     async def parents(self, objects: Collection[str]) -> Parents:
         """Those of the objects, and of all above them."""
-        return (await self._lookup.read(self._connection, objects)).parents
+        return (await self.facts(objects)).parents
+
+    async def facts(self, objects: Collection[str], subjects: Collection[str] = ()) -> Facts:
+        """The parents and rows from the objects up, and what the subjects hold on them."""
+        return await self._lookup.read(self._connection, objects, subjects)
 
     async def lock_rows(self, objects: Iterable[str]) -> set[str]:
         """Those of the objects that exist. Nobody can delete or rekey them until we commit.
@@ -194,17 +141,39 @@ class Store:
             await self._fetch("delete_grants", self._actor, ids)
 
     async def grants_held(
+        self, subjects: Collection[str], objects: Collection[str], *, share: bool = False
+    ) -> list[StoredGrant]:
+        """Stored and derived, expired ones too. With `share`, none can be taken away until we commit."""
+        query = "share_grants_held" if share else "grants_held"
+        stored = await self._grants(query, list(subjects), list(objects))
+        return stored + await self.derived_grants([*subjects, ANYONE_TAG], objects, share=share)
+
+    async def derived_grants(
         self, subjects: Iterable[str], objects: Iterable[str], *, share: bool = False
     ) -> list[StoredGrant]:
-        """Expired ones too. With `share`, none of them can be revoked until we commit."""
-        query = "share_grants_held" if share else "grants_held"
-        return await self._grants(query, list(subjects), list(objects))
+        if not (select := self._lookup.derived.select_grants(_FIRST, _SECOND, "FOR SHARE" if share else "")):
+            return []
+        query = self._sql["derived_grants"].format(derived=select, conditions="TRUE", page="")
+        return list(
+            map(StoredGrant.derived, await self._connection.fetch(query, list(subjects), list(objects)))
+        )
 
-    async def memberships_above(self, subjects: Iterable[str], *, share: bool = False) -> Memberships:
-        """With `share`, none of them can be removed until we commit."""
+    async def live_grants_to(self, subjects: list[str], limit: int) -> list[StoredGrant]:
+        """The first of them on any object, derived ones before stored."""
+        found = []
+        if select := self._lookup.derived.select_grants(_FIRST, None):
+            is_live = "coalesce(expires > clock_timestamp(), true)"
+            query = self._sql["derived_grants"].format(derived=select, conditions=is_live, page="LIMIT $2")
+            found = list(map(StoredGrant.derived, await self._connection.fetch(query, subjects, limit)))
+        return found + await self._grants("live_grants_to", subjects, limit - len(found))
+
+    async def memberships_above(self, subjects: Collection[str], *, share: bool = False) -> Memberships:
+        """Stored and derived. With `share`, none of them can be removed until we commit."""
         rows = await self._fetch("memberships_above", list(subjects))
         if share and rows:
             rows = await self._fetch("share_memberships", *zip(*rows, strict=True))
+        if select := self._lookup.derived.select_members(_FIRST, None, "FOR SHARE" if share else ""):
+            rows += await self._connection.fetch(f"{select} ORDER BY member, container", list(subjects))
         memberships: Memberships = {}
         for member, container in rows:
             memberships.setdefault(member, []).append(container)
@@ -216,20 +185,29 @@ class Store:
     async def delete_memberships(self, member: str, group: str | None = None) -> bool:
         return bool(await self._fetch("delete_memberships", self._actor, member, group))
 
-    async def users_allowed(self, path: list[str], roles: Iterable[str], after: str, limit: int) -> list[str]:
-        span = USER_PREFIX + after, _PAST_ALL_USERS
-        rows = await self._fetch("subjects_allowed", path, list(roles), False, *span, limit)
-        return [row["subject"].removeprefix(USER_PREFIX) for row in rows]
-
-    async def others_allowed(self, path: list[str], roles: Iterable[str]) -> list[str]:
-        """The allowed subjects that are not users."""
-        rows = await self._fetch("subjects_allowed", path, list(roles), False, "", USER_PREFIX, None)
+    async def subjects_holding(
+        self,
+        objects: Iterable[str],
+        roles: Iterable[str],
+        between: tuple[str, str],
+        limit: int | None = None,
+        for_good: bool = False,
+    ) -> list[str]:
+        """In order, those with one of the roles on one of the objects, and all their members."""
+        grants = self._lookup.derived.select_grants(None, _FIRST)
+        members = self._lookup.derived.select_members(None, "SELECT subject FROM allowed")
+        query = self._sql["subjects_allowed"].format(
+            derived_grants=grants
+            and f"UNION ALL SELECT subject, role, object, expires FROM ({grants}) derived",
+            derived_members=members and f"UNION SELECT member FROM ({members}) derived",
+        )
+        rows = await self._connection.fetch(query, list(objects), list(roles), for_good, *between, limit)
         return [row["subject"] for row in rows]
 
     async def anyone_holds_for_good(self, roles: Iterable[str], vouched: Collection[str]) -> bool:
         """Whether a user, or a `vouched` group, has one of the roles on root with no expiry."""
-        rows = await self._fetch("subjects_allowed", [ROOT], list(roles), True, "", _PAST_ALL_USERS, None)
-        return any(tag.startswith(USER_PREFIX) or tag == EVERYONE_TAG or tag in vouched for (tag,) in rows)
+        tags = await self.subjects_holding([ROOT], roles, ("", PAST_ALL_USERS), for_good=True)
+        return any(tag.startswith(USER_PREFIX) or tag == EVERYONE_TAG or tag in vouched for tag in tags)
 
     async def _fetch(self, query: str, *args: object) -> list[Any]:
         return await self._connection.fetch(self._sql[query], *args)

@@ -1,20 +1,63 @@
-"""SQL for the walk downward: the rows that lie at or below some objects."""
+"""SQL for the rows that lie at or below some others."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property
-from typing import TypeAlias
+import enum
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
-from ..core.objects import Key, typed_key
-from ..model import ROOT, Model
-from .quoting import quote_name, quote_text
+from ..model import Model
+from .logic import FALSE, TRUE, Column, all_of, any_of, column_of, none_of, rarely
 from .schema.catalog import Table, Tables
 
-Bind: TypeAlias = Callable[[object, str], str]  # a value and its SQL type, to a placeholder
-Column: TypeAlias = Callable[[str], str]  # a column's name, to a reference to it
+RowTest: TypeAlias = Callable[[Column], str]
 
 
-def column_of(alias: str) -> Column:
-    return lambda name: f"{quote_name(alias)}.{quote_name(name)}"
+class Breadth(enum.IntEnum):
+    """How many rows a test may pick, which decides how PostgreSQL had best look for them."""
+
+    KEYS = enum.auto()  # those that we name
+    COLUMN = enum.auto()  # few for most users, and any number for some
+    BROAD = enum.auto()  # a good part of the table, as a rule
+
+
+class Top(NamedTuple):
+    """A test for rows at which subtrees begin."""
+
+    test: RowTest
+    breadth: Breadth = Breadth.KEYS
+
+
+@dataclass(eq=False)
+class Region:
+    """Part of the tree. A row is in it if it is a top, or if its parent is in it and it is no barrier.
+
+    Both mappings are by entity. Rows with no parent, and those on a loop, hang from root.
+    """
+
+    tops: Mapping[str, Sequence[Top]]
+    barriers: Mapping[str, RowTest] = field(default_factory=dict)
+    has_root: bool = False
+
+    def is_top(self, entity: str, column: Column) -> str:
+        return any_of(top.test(column) for top in self.tops.get(entity, ()))
+
+    def lets_through(self, entity: str, column: Column) -> str:
+        return none_of([self.barriers[entity](column)]) if entity in self.barriers else TRUE
+
+    def complement(self) -> "Region":
+        """All other rows. It begins at this region's barriers, and ends at its tops."""
+
+        def shut_out(entity: str) -> RowTest:
+            return lambda column: all_of(
+                [self.barriers[entity](column), none_of([self.is_top(entity, column)])]
+            )
+
+        def let_in(entity: str) -> RowTest:
+            return lambda column: self.is_top(entity, column)
+
+        tops = {entity: [Top(shut_out(entity))] for entity in self.barriers}
+        return Region(tops, {entity: let_in(entity) for entity in self.tops}, not self.has_root)
 
 
 def child_of(table: Table, parent: str, column: Column, test: str) -> str:
@@ -25,64 +68,67 @@ def child_of(table: Table, parent: str, column: Column, test: str) -> str:
             conditions.append(f"{column(name)} {test}")
             break
         conditions.append(f"{column(name)} IS NULL")
-    return " AND ".join(conditions) or "TRUE"
+    return all_of(conditions)
 
 
 _own = column_of("t")
 
 
 class Subtrees:
-    """Builds one statement's SQL. Only the tops are bound, however many rows lie below them."""
+    """Builds one statement's SQL, by walking down from a region's tops or up from each row."""
 
-    def __init__(self, model: Model, tables: Tables, tops: Iterable[str], bind: Bind) -> None:
+    def __init__(self, model: Model, tables: Tables) -> None:
         self._model = model
         self._tables = tables
-        self._bind = bind
-        self.everything = False
-        self._keys: dict[str, list[Key]] = {}
-        self._tests: dict[str, str] = {}
-        for top in tops:
-            entity, _, key = top.partition(":")
-            if top == ROOT:
-                self.everything = True
-            elif entity in tables:  # else it belongs to another version's model
-                self._keys.setdefault(entity, []).append(typed_key(tables[entity].key_type, key))
-        # All that the SQL's text depends on.
-        self.shape = self.everything, *((entity, len(keys) == 1) for entity, keys in self._keys.items())
+        # A subquery that looks at an outer row needs an alias that is not the application's.
+        self._aliases = (f"hauth {number}" for number in itertools.count(1))
 
-    @cached_property
-    def _reached(self) -> set[str]:
-        return {below for entity in self._keys for below in self._model.at_or_below(entity)}
-
-    def bound_entities(self) -> list[str]:
-        """Those whose tops have been bound, in the order of their parameters."""
-        return list(self._tests)
-
-    def argument(self, entity: str) -> Key | list[Key]:
-        keys = self._keys[entity]
-        return keys[0] if len(keys) == 1 else keys
-
-    def predicate(self, entity: str, column: Column) -> str:
-        """True for the entity's rows in the subtrees."""
-        if self.everything:
-            return "TRUE"
-        if entity not in self._reached:
-            return "FALSE"
-        if not self._circle(entity) and len(ways := self._ways(entity)) == 1:
-            return f"({self._condition(entity, ways[0], column)})"
+    def inside(self, region: Region, entity: str, column: Column) -> str:
+        """True for the entity's rows in the region, in a form that finds them among many others."""
+        if region.has_root:
+            return self.outside(region.complement(), entity, column)
+        if not self._reaches(region, entity):
+            return FALSE
+        if self._is_one_scan(region, entity):
+            return any_of(self._ways_down(region, entity, column))
         # Not OR, which would have PostgreSQL scan the whole table.
-        return f"({column(self._tables[entity].entity.key)} IN ({self._select_keys(entity)}))"
+        return f"{column(self._tables[entity].entity.key)} IN ({self._select_keys(region, entity)})"
 
-    def contains(self, obj: str) -> str:
-        """True where the SQL expression `obj`, an object's name, is in the subtrees."""
-        if self.everything:
-            return "TRUE"
-        names = [
-            f'SELECT ({quote_text(entity + ":")} || k::text) COLLATE "C" '
-            f"FROM ({self._select_keys(entity)}) AS found (k)"
-            for entity in sorted(self._reached)
-        ]
-        return f"{obj} IN ({' UNION ALL '.join(names)})" if names else "FALSE"
+    def outside(self, region: Region, entity: str, column: Column) -> str:
+        """True for the rows that are not in the region, in a form that costs nothing for rows not read."""
+        if region.has_root:
+            return any_of(self._ways_up(region.complement(), entity, column))
+        return none_of(self._ways_up(region, entity, column))
+
+    def holds(self, region: Region, entity: str, column: Column) -> str:
+        """As `inside`, in the form of `outside`."""
+        if region.has_root:
+            return self.outside(region.complement(), entity, column)
+        return any_of(self._ways_up(region, entity, column))
+
+    def has_parent_in(self, region: Region, entity: str, column: Column) -> str:
+        if region.has_root:
+            return none_of([self.has_parent_in(region.complement(), entity, column)])
+        parents = self._tables[entity].entity.parent
+        return any_of(self._parent_exists(region, entity, parent, column, TRUE) for parent in parents)
+
+    def _reaches(self, region: Region, entity: str) -> bool:
+        return any(entity in self._model.at_or_below(top) for top in region.tops)
+
+    def _breadth(self, region: Region, entities: Sequence[str]) -> Breadth:
+        tops = (top for entity in entities for top in region.tops.get(entity, ()))
+        return max((top.breadth for top in tops), default=Breadth.KEYS)
+
+    def _is_broad(self, region: Region, entity: str) -> bool:
+        above = [top for top in region.tops if entity in self._model.at_or_below(top)]
+        return self._breadth(region, above) is Breadth.BROAD
+
+    def _is_one_scan(self, region: Region, entity: str) -> bool:
+        """Whether to test the row's own columns. A page then costs the same however many rows pass."""
+        if self._circle(entity):
+            return False
+        ways = len(region.tops.get(entity, ())) + len(self._outer_parents(region, entity))
+        return ways == 1 or self._breadth(region, [entity]) > Breadth.KEYS or self._is_broad(region, entity)
 
     def _circle(self, entity: str) -> list[str]:
         """The entities that can lie both above and below this one: itself, if it nests."""
@@ -91,45 +137,40 @@ class Subtrees:
             return []
         return sorted(other for other in below if entity in self._model.at_or_below(other))
 
-    def _ways(self, entity: str) -> list[str | None]:
-        """How rows get in from outside the entity's circle: as tops (None), or under a parent."""
-        below = self._model.at_or_below(entity)
-        parents = [p for p in self._tables[entity].entity.parent if p in self._reached and p not in below]
-        return [None, *parents] if entity in self._keys else [*parents]
+    def _outer_parents(self, region: Region, entity: str) -> list[str]:
+        """The parents through which rows get in from outside the entity's circle."""
+        below, parents = self._model.at_or_below(entity), self._tables[entity].entity.parent
+        return [parent for parent in parents if parent not in below and self._reaches(region, parent)]
 
-    def _condition(self, entity: str, way: str | None, column: Column) -> str:
-        table = self._tables[entity]
-        if way is not None:
-            return child_of(table, way, column, f"IN ({self._select_keys(way)})")
-        if entity not in self._tests:
-            keys = self.argument(entity)
-            # PostgreSQL keeps a prepared plan for `=`, but plans `= ANY` afresh each time.
-            self._tests[entity] = (
-                f"= ANY ({self._bind(keys, table.wide_type + '[]')})"
-                if isinstance(keys, list)
-                else f"= {self._bind(keys, table.wide_type)}"
-            )
-        return f"{column(table.entity.key)} {self._tests[entity]}"
+    def _ways_down(self, region: Region, entity: str, column: Column) -> list[str]:
+        table, parents = self._tables[entity], self._outer_parents(region, entity)
+        ways = [top.test(column) for top in region.tops.get(entity, ())]
+        shares_scan = len(ways) + len(parents) > 1 and self._is_one_scan(region, entity)
+        for parent in parents:
+            keys = self._select_keys(region, parent)
+            test = f"IN ({keys})"
+            if shares_scan and not self._is_broad(region, entity):
+                # Under OR, an index can serve an array, and not a subquery.
+                test = f"= ANY (ARRAY({keys})::{self._tables[parent].wide_type}[])"
+            ways.append(all_of([child_of(table, parent, column, test), region.lets_through(entity, column)]))
+        return ways
 
-    def _select_keys(self, entity: str) -> str:
-        table = self._tables[entity]
-        circle = self._circle(entity)
+    def _select_keys(self, region: Region, entity: str) -> str:
+        table, circle = self._tables[entity], self._circle(entity)
         if not circle:
-            return " UNION ALL ".join(
-                f"SELECT {_own(table.entity.key)} FROM {table.sql} t "
-                f"WHERE {self._condition(entity, way, _own)}"
-                for way in self._ways(entity)
-            )
+            ways = self._ways_down(region, entity, _own)
+            scans = [any_of(ways)] if self._is_one_scan(region, entity) else ways
+            select = f"SELECT {_own(table.entity.key)} FROM {table.sql} t WHERE"
+            return " UNION ALL ".join(f"{select} {scan}" for scan in scans)
         seeds, steps = [], []
         for member in circle:
-            member_table = self._tables[member]
-            select = f"SELECT {self._slots(circle, member)} FROM {member_table.sql} t WHERE"
-            seeds += [f"{select} {self._condition(member, way, _own)}" for way in self._ways(member)]
-            steps += [
-                f"{select} {child_of(member_table, parent, _own, f'= r.k{circle.index(parent)}')}"
-                for parent in member_table.entity.parent
-                if parent in circle
-            ]
+            table = self._tables[member]
+            keys = {member: _own(table.entity.key)}
+            select = f"SELECT {self._slots(circle, keys)} FROM {table.sql} t WHERE"
+            seeds += [f"{select} {way}" for way in self._ways_down(region, member, _own)]
+            for parent in filter(circle.__contains__, table.entity.parent):
+                is_child = child_of(table, parent, _own, f"= r.k{circle.index(parent)}")
+                steps.append(f"{select} {all_of([is_child, region.lets_through(member, _own)])}")
         slots = ", ".join(f"k{index}" for index in range(len(circle)))
         # UNION drops rows seen before, which is what ends a loop in the data.
         return (
@@ -138,11 +179,57 @@ class Subtrees:
             f"SELECT k{circle.index(entity)} FROM r WHERE k{circle.index(entity)} IS NOT NULL"
         )
 
-    def _slots(self, circle: list[str], member: str) -> str:
+    def _ways_up(self, region: Region, entity: str, column: Column) -> list[str]:
+        if not self._reaches(region, entity):
+            return []
+        if circle := self._circle(entity):
+            return [self._climb(region, circle, entity, column)]
+        return self._ways_in(region, entity, column)
+
+    def _ways_in(self, region: Region, entity: str, column: Column) -> list[str]:
+        """The row is a top, or its parent outside the entity's circle is in the region."""
+        passes, parents = region.lets_through(entity, column), self._outer_parents(region, entity)
+        ways = [top.test(column) for top in region.tops.get(entity, ())]
+        return ways + [self._parent_exists(region, entity, parent, column, passes) for parent in parents]
+
+    def _parent_exists(self, region: Region, entity: str, parent: str, column: Column, also: str) -> str:
+        table, alias = self._tables[parent], next(self._aliases)
+        above = column_of(alias)
+        is_child = child_of(self._tables[entity], parent, column, f"= {above(table.entity.key)}")
+        where = all_of([is_child, also, self.holds(region, parent, above)])
+        return FALSE if where == FALSE else f'EXISTS (SELECT FROM {table.sql} "{alias}" WHERE {where})'
+
+    def _climb(self, region: Region, circle: list[str], entity: str, column: Column) -> str:
+        """Walks up within the circle. Each step has the next parent's key, and 1 while nothing is found."""
+
+        def step(member: str, row: Column) -> str:
+            table, passes = self._tables[member], region.lets_through(member, row)
+            keys = {
+                parent: f"CASE WHEN {all_of([child_of(table, parent, row, 'IS NOT NULL'), passes])} "
+                f"THEN {row(name)} END"
+                for parent, name in table.entity.parent.items()
+            }
+            found = any_of(self._ways_in(region, member, row))
+            return f"SELECT {self._slots(circle, keys)}, CASE WHEN {found} THEN 0 ELSE 1 END"
+
+        walk, alias = next(self._aliases), next(self._aliases)
+        row, steps = column_of(alias), []
+        for index, member in enumerate(circle):
+            table = self._tables[member]
+            is_next = f'{row(table.entity.key)} = "{walk}".k{index}'
+            steps.append(f'{step(member, row)} FROM {table.sql} "{alias}" WHERE {is_next}')
+        slots = ", ".join(f"k{index}" for index in range(len(circle)))
+        return (
+            f'EXISTS (WITH RECURSIVE "{walk}" ({slots}, searching) AS ({step(entity, column)} UNION '
+            f'SELECT step.* FROM "{walk}", LATERAL ({" UNION ALL ".join(steps)}) step '
+            f"""WHERE {rarely(f'"{walk}".searching')}) SELECT FROM "{walk}" WHERE searching = 0)"""
+        )
+
+    def _slots(self, circle: list[str], keys: Mapping[str, str]) -> str:
         """One column for each entity in the circle, since their keys may differ in type."""
         slots = []
         for entity in circle:
             table = self._tables[entity]
-            value = _own(table.entity.key) if entity == member else "NULL"
-            slots.append(f"{value}::{table.key_type}" + (' COLLATE "default"' * (table.key_type == "text")))
+            collation = ' COLLATE "default"' if table.key_type == "text" else ""
+            slots.append(f"{keys.get(entity, 'NULL')}::{table.wide_type}{collation}")
         return ", ".join(slots)

@@ -1,53 +1,94 @@
 """The warm twin of the decision gives the same answer as the decision itself."""
 
+import json
 import math
 import random
 from collections import Counter
 
 import pytest
 
-from asgi_hauth import Principal
+from asgi_hauth import ANYONE, Entity, Forbid, FromColumn, FromRow, Model, Principal
 from asgi_hauth.core.decision import decide
-from asgi_hauth.core.facts import Facts, Roles, SubjectGrants, UserFacts
-from asgi_hauth.core.subjects import tags_of
+from asgi_hauth.core.facts import Facts, Roles, SubjectGrants, UserFacts, row_facts
+from asgi_hauth.core.subjects import asker, tags_of
 from asgi_hauth.engine.local_cache import LocalCache
 from asgi_hauth.engine.subject_cache import with_groups
 
-from ..company import MODEL
-
-GROUPS = ["group:a", "group:b", "group:c"]
-ROLES = [(name, True, ()) for name in MODEL.roles] + [("sharer", False, ["grant", "warehouse.view"])]
+FLAG = {"flag": True}
+MODEL = Model(
+    *(
+        Entity(
+            name,
+            table=name,
+            actions=["view", "edit"],
+            parent={"a": "a_id", "b": "b_id"} if name == "b" else {"b": "b_id", "top": "top_id"},
+            grants=[FromColumn("owner", role="all"), FromRow(ANYONE, role="viewer", when=FLAG)],
+            private=FLAG,
+            forbid=[
+                Forbid(["a.edit", "grant"], when=FLAG),
+                Forbid(["*"], when=FLAG, unless="a.edit"),
+                Forbid(["b.view", "grant"], when=FLAG, unless="view"),
+            ],
+        )
+        for name in "ab"
+    ),
+    Entity("top", table="top", actions=[]),
+    roles={"all": ["*"], "viewer": ["a.view", "b.view"], "editor": ["a.*", "b.*"], "sharer": ["grant"]},
+)
+GROUPS = ["group:a", "group:b", "members:a:1"]
+SUBJECTS = ["user:u", "user:v", "everyone", *GROUPS]
+USERS = ["u", "v", Principal("u", groups=["b"]), None]
 NOW = 100.0
 
 
-def random_facts(rng):
-    parents = {}
+def random_facts(rng, with_rows):
+    facts = Facts(roles=Roles(MODEL, [(name, True, ()) for name in MODEL.roles]))
     for key in range(8):
-        parents[f"warehouse:{key}"] = rng.choice(["root", *parents])
-    facts = Facts(parents, roles=Roles(MODEL, ROLES))
-    for subject in ["user:u", "user:v", "everyone", *GROUPS]:
+        entity = rng.choice("ab")
+        facts.parents[f"{entity}:{key}"] = rng.choice(["root", *facts.parents])
+        if with_rows and rng.random() < 0.7:
+            subjects = [rng.choice([*SUBJECTS, *[None] * 12]), rng.choice(["anyone", *[None] * 6])]
+            flags = ["y" if rng.random() < chance else None for chance in (0.1, 0.1, 0.1, 0.4)]
+            facts.rows[f"{entity}:{key}"] = row_facts(MODEL, entity, json.dumps([*subjects, *flags]))
+    for subject in SUBJECTS:
         held = facts.subjects[subject] = SubjectGrants()
-        for obj in rng.sample(["root", *parents], rng.randint(0, 2)):
-            roles = rng.sample([*facts.roles.actions, "unknown"], rng.randint(1, 2))
+        for obj in rng.sample(["root", *facts.parents], rng.randint(0, 2)):
+            roles = rng.sample([*MODEL.roles, "unknown"], rng.randint(1, 2))
             held.grants[obj] = tuple((role, rng.choice([NOW - 1, NOW, NOW + 1, math.inf])) for role in roles)
         if subject != "everyone":
             held.groups = frozenset(rng.sample(GROUPS, rng.randint(0, 1)))
     return facts
 
 
-@pytest.mark.parametrize("seed", range(5))
-async def test_the_warm_twin_agrees_with_the_decision(seed):
+@pytest.mark.parametrize("with_rows", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+async def test_the_warm_twin_agrees_with_the_decision(seed, with_rows):
     rng, answers = random.Random(seed), Counter()
-    for _ in range(100):
-        facts, cache = random_facts(rng), LocalCache(1000)
+    for _ in range(200):
+        facts, cache = random_facts(rng, with_rows), LocalCache(1000, has_row_grants=with_rows)
         await cache.remember(facts, ())
-        for user in ("u", "v", Principal("u", groups=["b"])):
-            tags = tags_of(user if isinstance(user, Principal) else Principal(user))
-            subjects, _ = with_groups(tags, facts.subjects.get)
-            own = UserFacts(facts.parents, subjects, facts.roles, NOW)
+        for user in USERS:
+            subjects, _ = with_groups(tags_of(asker(user)), facts.subjects.get)
+            own = UserFacts(facts.parents, facts.rows, subjects, facts.roles, NOW)
             for obj in facts.parents:
-                name = rng.choice(["view", "receive", "grant", "administer"])
-                expected = bool(decide(own, facts.roles.asked("warehouse", name), obj))
-                assert cache.decide(user, name, await cache.parents.get(obj), NOW) is expected
-                answers[expected] += 1
-    assert min(answers[True], answers[False]) > 200
+                name = rng.choice(["view", "edit", "b.view", "grant", "administer"])
+                decision = decide(own, facts.roles.asked(obj[0], name), obj)
+                assert cache.decide(user, name, await cache.parents.get(obj), NOW) is bool(decision)
+                answers.update(
+                    [bool(decision), decision.forbidden_at and "forbid", decision.private_at and "private"]
+                )
+    assert min(answers[kind] for kind in [True, False, *["forbid", "private"] * with_rows]) > 100
+
+
+@pytest.mark.parametrize("capacity", range(2, 12))
+async def test_a_cached_path_always_comes_with_its_rows_facts(capacity):
+    rng, cache, whole = random.Random(capacity), LocalCache(capacity), 0
+    facts = random_facts(rng, with_rows=True)
+    for _ in range(2000):
+        some = rng.sample(sorted(facts.parents), 3)
+        await cache.remember(Facts({obj: facts.parents[obj] for obj in some}, rows=facts.rows), ())
+        if path := await cache.parents.get(rng.choice(sorted(facts.parents))):
+            whole += 1
+            assert [cache.parents.rows.get(obj) for obj in path] == [facts.rows.get(obj) for obj in path]
+        assert cache.parents.rows.keys() <= set(cache.parents.entries)
+    assert whole > 20

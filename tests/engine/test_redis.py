@@ -9,6 +9,7 @@ from aiocache import RedisCache, SimpleMemoryCache
 from aiocache.serializers import PickleSerializer
 from redis.asyncio import Redis
 
+from asgi_hauth import Model
 from asgi_hauth.core.facts import Facts
 from asgi_hauth.engine import shared_cache as shared
 from asgi_hauth.engine.local_cache import Invalidation
@@ -119,13 +120,13 @@ async def test_move_of_another_object_spoils_no_entry(writer, sharing, entry, db
 
 
 async def test_flood_of_changes_heard_while_starting_is_not_forgotten():
-    parents, installation = shared.SharedParents(SimpleMemoryCache(), timeout=10), Installation({}, "secret")
+    parents, installation = shared.SharedParents(SimpleMemoryCache(), 10, Model()), Installation({}, "secret")
     for key in range(shared.MAX_CHANGES + 1):
         parents.invalidate(Invalidation("o", f"branch:{key}", transaction=200))
     parents.start(installation, last_change=100)
     for xmin, expected in (150, {}), (250, {"branch:1": "root"}):
         await parents.write(parents.entries(["branch:1"], Facts({"branch:1": "root"}, xmin=xmin)))
-        assert await parents.read(["branch:1"]) == expected
+        assert (await parents.read(["branch:1"])).parents == expected
 
 
 UNPICKLED = []

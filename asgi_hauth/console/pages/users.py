@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Final
 
 from ...core.records import Grant
-from ...core.subjects import Everyone, Group, user_id
+from ...core.subjects import Grantee, user_id
 from .. import operations
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context
@@ -24,7 +24,7 @@ MAX_DEPTH: Final = 4
 class Box:
     """Someone in the picture, with the grants that put them there. None stands for trusted code."""
 
-    subject: str | Group | Everyone | None
+    subject: Grantee | None
     grants: list[Grant] = field(default_factory=list)
     below: list[Box] = field(default_factory=list)
     has_more: bool = False
@@ -82,7 +82,7 @@ async def _handed_on(viewer: Viewer, user: str) -> tuple[Box, list[Grant]]:
     return top, drawn
 
 
-def _boxes(grants: Iterable[Grant], whose: Callable[[Grant], str | Group | Everyone | None]) -> list[Box]:
+def _boxes(grants: Iterable[Grant], whose: Callable[[Grant], Grantee | None]) -> list[Box]:
     boxes: dict[object, Box] = {}
     for grant in grants:
         boxes.setdefault(whose(grant), Box(whose(grant))).grants.append(grant)

@@ -34,15 +34,21 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
-    """An entity's table, as the catalog has it."""
+class PlainTable:
+    """One of the application's tables, as the catalog has it."""
 
-    entity: Entity
     oid: int
     name: str
     sql: str
-    key_type: str
     columns: Mapping[str, Column]
+
+
+@dataclass(frozen=True)
+class Table(PlainTable):
+    """An entity's table."""
+
+    entity: Entity
+    key_type: str
 
     @property
     def wide_type(self) -> str:
@@ -103,6 +109,11 @@ async def filtered_tables(connection: Connection, tables: Tables) -> list[str]:
     return filtered
 
 
+def id_type(column: Column) -> str:
+    """The widest type of the kind that a key, or a column that holds an id, has."""
+    return widened(KEY_TYPES[column.type])
+
+
 def widened(key_type: str) -> str:
     return "bigint" if key_type in INTEGER_BITS else key_type
 
@@ -111,26 +122,34 @@ def _clash(link: Column, parent: Table) -> bool:
     return len({link.collation, parent.columns[parent.entity.key].collation} - {None}) > 1
 
 
-def _table(entity: Entity, rows: list[Any]) -> Table:
+def plain_table(table: str, rows: list[Any]) -> PlainTable:
+    """From its rows of `entity_columns`. Raises unless triggers would see every change to it."""
     if not rows:
         raise ConfigurationError(
-            f"table {entity.table!r} does not exist. Names are exact and case-sensitive; "
+            f"table {table!r} does not exist. Names are exact and case-sensitive; "
             "create the table, or correct table=."
         )
     first, *_ = rows
-    name, kind, inherits = first["relname"], first["relkind"], first["inherits"]
+    kind, inherits = first["relkind"], first["inherits"]
     if kind != "r" or inherits:
         what = _NOT_TABLES.get(kind, "part of a partitioned or inherited table" if inherits else "no table")
         raise ConfigurationError(
-            f"{entity.table!r} is {what}, so rows can leave it unseen by triggers. Use a plain table."
+            f"{table!r} is {what}, so rows can leave it unseen by triggers. Use a plain table."
         )
     if not first["logged"]:
         raise ConfigurationError(
-            f"{entity.table!r} is unlogged or temporary, so it can be emptied unseen by triggers, and new "
+            f"{table!r} is unlogged or temporary, so it can be emptied unseen by triggers, and new "
             "rows would inherit old grants. Use a logged table: ALTER TABLE ... SET LOGGED."
         )
     column_fields = itemgetter("type", "exact", "unique", "indexed", "collation")
     columns = {row["attname"]: Column(*column_fields(row)) for row in rows}
+    name = first["relname"]
+    return PlainTable(first["oid"], name, f"{quote_name(first['nspname'])}.{quote_name(name)}", columns)
+
+
+def _table(entity: Entity, rows: list[Any]) -> Table:
+    plain = plain_table(entity.table, rows)
+    columns = plain.columns
     links = [entity.key, *entity.parent.values()]
     for column in [*links, entity.label or entity.key]:
         if column not in columns:
@@ -152,5 +171,4 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
             f"key {entity.key!r} is not unique in {entity.table!r}. Give that column alone a primary key "
             "or unique constraint that is not deferrable, or name another with key=."
         )
-    qualified = f"{quote_name(first['nspname'])}.{quote_name(name)}"
-    return Table(entity, first["oid"], name, qualified, KEY_TYPES[key.type], columns)
+    return Table(plain.oid, plain.name, plain.sql, columns, entity, KEY_TYPES[key.type])

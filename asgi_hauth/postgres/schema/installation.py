@@ -3,7 +3,7 @@
 import json
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import asyncpg
@@ -15,6 +15,7 @@ from ..quoting import quote_name, quote_table, quote_text, quote_texts
 from ..statements import Statements, migrations
 from .catalog import Tables, filtered_tables, read_tables
 from .locking import alter
+from .sources import SourceTables, read_sources
 
 logger = logging.getLogger("asgi_hauth.install")
 
@@ -38,6 +39,7 @@ class Installation:
     # over, after which transaction ids may be handed out a second time.
     secret: str
     why_uncacheable: str | None = None
+    sources: SourceTables = field(default_factory=dict)
 
 
 def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
@@ -126,7 +128,8 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
     fixed = {row["name"] for row in await connection.fetch(sql["roles"]) if row["fixed"]}
     if missing := model.roles.keys() - fixed:
         raise Unwatched(f"The model's role {min(missing)!r} is not installed. {INSTALL_HINT}")
-    return Installation(tables, secret, await _why_uncacheable(connection, tables))
+    sources = await read_sources(connection, model)
+    return Installation(tables, secret, await _why_uncacheable(connection, tables), sources)
 
 
 async def read_secret(connection: Connection, sql: Statements) -> str:

@@ -110,6 +110,15 @@ WHERE subject = ANY ($1::text[]) AND object = ANY ($2::text[]) ORDER BY id
 SELECT @grant_columns@ FROM @schema@.grants g
 WHERE subject = ANY ($1::text[]) AND object = ANY ($2::text[]) ORDER BY id FOR SHARE
 
+-- name: derived_grants
+-- `derived` is the model's own query for them.
+SELECT DISTINCT subject, role, object, expires, source, coalesce(expires <= clock_timestamp(), false)
+FROM ({derived}) g WHERE {conditions} ORDER BY object, subject, role, source, expires {page}
+
+-- name: live_grants_to
+SELECT @grant_columns@ FROM @schema@.grants g
+WHERE subject = ANY ($1::text[]) AND coalesce(expires > clock_timestamp(), true) ORDER BY id LIMIT $2
+
 -- name: grants_of_subject
 SELECT @grant_columns@ FROM @schema@.grants g WHERE subject = $1 ORDER BY id
 
@@ -156,11 +165,13 @@ UNION SELECT subject FROM @schema@.grants WHERE subject > $1 AND subject < 'grou
 ORDER BY 1 LIMIT $2
 
 -- name: subjects_allowed
+-- The gaps take the model's derived grants and members, if it has any.
 WITH RECURSIVE allowed (subject) AS (
-    SELECT subject FROM @schema@.grants
+    SELECT subject FROM (SELECT subject, role, object, expires FROM @schema@.grants {derived_grants}) g
     WHERE object = ANY ($1::text[]) AND role = ANY ($2::text[])
       AND (expires IS NULL OR (NOT $3 AND expires > clock_timestamp()))
     UNION
     SELECT member FROM allowed JOIN @schema@.memberships ON container = subject WHERE subject < 'user:'
 )
-SELECT subject FROM allowed WHERE subject > $4 AND subject < $5 ORDER BY subject LIMIT $6
+SELECT subject FROM (SELECT subject FROM allowed {derived_members}) everybody
+WHERE subject > $4 AND subject < $5 ORDER BY subject LIMIT $6

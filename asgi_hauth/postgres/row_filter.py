@@ -1,0 +1,205 @@
+"""The rule of a decision, as a predicate on an entity's rows. Its home in Python is `core/decision.py`."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple, Self, TypeAlias
+
+from ..core.decision import deciding_actions, granted_objects
+from ..core.facts import Action, Exemption, UserFacts
+from ..core.objects import Key, key_text, typed_key
+from ..core.subjects import ANYONE_TAG, tag_of
+from ..model import ROOT, FromColumn, FromRow, Model
+from ..model.access import Restriction
+from .derived import subject_prefix
+from .logic import FALSE, TRUE, Column, all_of, any_of, column_of, matching, none_of
+from .quoting import quote_text
+from .schema.catalog import Tables, id_type
+from .subtrees import Breadth, Region, RowTest, Subtrees, Top
+
+Bind: TypeAlias = Callable[[object, str], str]  # a value and its SQL type, to a placeholder
+
+# Stands for a parameter until the SQL is complete, since a part that names it may yet fold away.
+_PARAMETER = re.compile(r"\x00\$(\d+)\x00")
+_own = column_of("t")
+
+
+class _Parameter(NamedTuple):
+    """One key, or several."""
+
+    value: Key | list[Key]
+    sql_type: str
+
+
+class _Way(NamedTuple):
+    """One way in which the user holds an action on rows of an entity."""
+
+    entity: str
+    source: FromColumn | FromRow | None  # None for grants that name their objects
+    parameter: int | None
+
+
+class RowFilter:
+    """The rows on which one user may do one action. Only keys and ids are bound, never the rows below."""
+
+    def __init__(self, model: Model, tables: Tables, action: Action) -> None:
+        self._model = model
+        self._tables = tables
+        self._action = action
+        self._parameters: list[_Parameter] = []
+        # By action: the one asked, and those that get past private rows or lift a Forbid.
+        self._ways: dict[str, list[_Way]] = {}
+        self._on_root: set[str] = set()
+
+    @classmethod
+    def allowed(cls, model: Model, tables: Tables, facts: UserFacts, action: Action) -> Self:
+        """The facts must have all of the user's grants."""
+        rows = cls(model, tables, action)
+        for each in deciding_actions(model, action):
+            rows._add_objects(each, granted_objects(facts, each))
+            if model.access.has_row_grants:
+                rows._add_columns(each, facts.subjects)
+        return rows
+
+    @classmethod
+    def within(cls, model: Model, tables: Tables, obj: str) -> Self:
+        """The rows at or below an object, whoever asks."""
+        rows = cls(model, tables, Action("", frozenset()))
+        rows._add_objects(rows._action, [obj])
+        return rows
+
+    @property
+    def shape(self) -> object:
+        """All that the SQL's text depends on."""
+        ways = tuple((name, name in self._on_root, *ways) for name, ways in self._ways.items())
+        return ways, *(parameter.sql_type for parameter in self._parameters)
+
+    @property
+    def has_root(self) -> bool:
+        return self._action.name in self._on_root
+
+    def predicate(self, entity: str, column: Column, bind: Bind) -> str:
+        """True for the entity's rows that pass."""
+        sql, _ = self.bound(self.template(entity, column), bind)
+        return sql
+
+    def contains(self, obj: str, bind: Bind) -> str:
+        """True where the SQL expression `obj` names an object that passes. For `grant`, and for `within`."""
+        if self.has_root:
+            return TRUE
+        names = []
+        for entity, table in self._tables.items():
+            if (passes := self.template(entity, _own)) != FALSE:
+                name = f'({quote_text(entity + ":")} || {_own(table.entity.key)}::text COLLATE "C")'
+                names.append(f"SELECT {name} FROM {table.sql} t WHERE {passes}")
+        sql, _ = self.bound(f"{obj} IN ({' UNION ALL '.join(names)})" if names else FALSE, bind)
+        return sql
+
+    def given_by_columns(self, entity: str, column: Column, bind: Bind) -> str:
+        """True for the rows whose own columns give the user the action."""
+        ways = [way for way in self._ways[self._action.name] if way.entity == entity and way.source]
+        sql, _ = self.bound(any_of(self._test(way, column) for way in ways), bind)
+        return sql
+
+    def template(self, entity: str, column: Column) -> str:
+        """The predicate, before its parameters are bound."""
+        tree = Subtrees(self._model, self._tables)
+        given = tree.inside(self._given(tree, self._action), entity, column)
+        sql = all_of([given, tree.outside(self._forbidden(tree), entity, column)])
+        return sql if sql in (TRUE, FALSE) else f"({sql})"
+
+    def bound(self, template: str, bind: Bind) -> tuple[str, list[int]]:
+        """The SQL, and the numbers of the parameters that it took, in order."""
+        numbers = list(dict.fromkeys(map(int, _PARAMETER.findall(template))))
+        placeholders = {number: bind(*self._parameters[number]) for number in numbers}
+        return _PARAMETER.sub(lambda found: placeholders[int(found[1])], template), numbers
+
+    def argument(self, number: int) -> Key | list[Key]:
+        return self._parameters[number].value
+
+    def _given(self, tree: Subtrees, action: Action) -> Region:
+        """Where the user holds the action by their grants. Private rows stop all but overseers."""
+        tops: dict[str, list[Top]] = {}
+        for way in self._ways[action.name]:
+            tops.setdefault(way.entity, []).append(Top(partial(self._test, way), _breadth(way)))
+        barriers: dict[str, RowTest] = {}
+        if action.overseeing and self._model.access.has_private:
+            overseen = self._given(tree, action.overseeing)
+
+            def stops(entity: str, column: Column) -> str:
+                is_private = matching(self._model.entities[entity].private, column)
+                return all_of([is_private, none_of([tree.has_parent_in(overseen, entity, column)])])
+
+            private = [name for name, entity in self._model.entities.items() if entity.private]
+            barriers = {} if overseen.has_root else {name: partial(stops, name) for name in private}
+        return Region(tops, barriers, has_root=action.name in self._on_root)
+
+    def _forbidden(self, tree: Subtrees) -> Region:
+        def binds(restriction: Restriction, column: Column) -> str:
+            entity, exemptions = restriction.entity, self._action.restrictions[restriction]
+            exempt = [tree.holds(self._exempt(tree, each), entity, column) for each in exemptions]
+            return all_of([matching(restriction.forbid.when, column), none_of(exempt)])
+
+        tops: dict[str, list[Top]] = {}
+        for restriction in self._action.restrictions:
+            tops.setdefault(restriction.entity, []).append(Top(partial(binds, restriction)))
+        return Region(tops)
+
+    def _exempt(self, tree: Subtrees, exemption: Exemption) -> Region:
+        """Where the nearest object of the exemption's entity is one on which the user holds its action."""
+        entity, action = exemption
+        if entity == ROOT:
+            return Region({}, has_root=action.name in self._on_root)
+        holds = partial(tree.holds, self._given(tree, action), entity)
+        return Region({entity: [Top(holds)]}, barriers={entity: lambda column: TRUE})
+
+    def _test(self, way: _Way, column: Column) -> str:
+        entity, source, number = way
+        conditions = []
+        if number is not None:
+            name = source.column if isinstance(source, FromColumn) else self._tables[entity].entity.key
+            # PostgreSQL keeps a prepared plan for `=`, but plans `= ANY` afresh each time.
+            is_list = isinstance(self._parameters[number].value, list)
+            placeholder = f"\x00${number}\x00"
+            conditions.append(f"{column(name)} = " + (f"ANY ({placeholder})" if is_list else placeholder))
+        return all_of([*conditions, matching(source.when if source else None, column)])
+
+    def _add_objects(self, action: Action, objects: Iterable[str]) -> None:
+        keys: dict[str, list[str]] = {}
+        for obj in objects:
+            entity, _, key = obj.partition(":")
+            if obj == ROOT:
+                self._on_root.add(action.name)
+            elif entity in self._tables:  # else it belongs to another version's model
+                keys.setdefault(entity, []).append(key)
+        self._ways[action.name] = [
+            _Way(entity, None, self._parameter(texts, self._tables[entity].wide_type))
+            for entity, texts in keys.items()
+        ]
+
+    def _add_columns(self, action: Action, subjects: Iterable[str]) -> None:
+        tags = sorted({*subjects, ANYONE_TAG})
+        for entity, source in self._model.access.sources:
+            if source.role not in action.roles:
+                continue
+            if isinstance(source, FromRow) and tag_of(source.subject) in tags:
+                self._ways[action.name].append(_Way(entity, source, None))
+            elif isinstance(source, FromColumn):
+                prefix = subject_prefix(source)
+                sql_type = id_type(self._tables[entity].columns[source.column])
+                ids = [tag.removeprefix(prefix) for tag in tags if tag.startswith(prefix)]
+                # As the column would print it: user "007" does not own the rows of 7.
+                if ids := [text for text in ids if key_text(sql_type, text) == text]:
+                    self._ways[action.name].append(_Way(entity, source, self._parameter(ids, sql_type)))
+
+    def _parameter(self, texts: list[str], sql_type: str) -> int:
+        keys = [typed_key(sql_type, text) for text in texts]
+        one = len(keys) == 1
+        self._parameters.append(_Parameter(keys[0], sql_type) if one else _Parameter(keys, f"{sql_type}[]"))
+        return len(self._parameters) - 1
+
+
+def _breadth(way: _Way) -> Breadth:
+    if way.source is None:
+        return Breadth.KEYS
+    return Breadth.COLUMN if isinstance(way.source, FromColumn) else Breadth.BROAD
