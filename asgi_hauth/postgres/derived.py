@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..core.subjects import MEMBERS_PREFIX, USER_PREFIX, tag_of
-from ..model import MAX_ID_BYTES, ROOT, FromColumn, FromRow, FromTable, Model
+from ..model import MAX_ID_BYTES, ROOT, FromRow, FromTable, Model
 from ..model.sources import Source
 from .logic import FALSE, TRUE, all_of, column_of, literal, matching
 from .quoting import quote_text
 from .schema.catalog import Tables, id_type
-from .schema.sources import SourceTables
+from .schema.sources import SourceTables, subject_prefix
 
 _row = column_of("s")
 _FOR_GOOD = "NULL::timestamptz"
@@ -188,10 +188,6 @@ class Derivations:
             is_it = f"{column_of('o')(owner.entity.key)} = {_row(source.object)}"
             has_row = f"EXISTS (SELECT FROM {owner.sql} o WHERE {is_it})"
         return Derivation(table.sql, subject, obj, where, f"table {source.table}", role, expires, has_row)
-
-
-def subject_prefix(source: FromColumn | FromTable) -> str:
-    return f"{MEMBERS_PREFIX}{source.members_of}:" if source.members_of else USER_PREFIX
 
 
 def _when(condition: str, value: str) -> str:

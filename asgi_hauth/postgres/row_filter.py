@@ -11,10 +11,10 @@ from ..core.objects import Key, key_text, typed_key
 from ..core.subjects import ANYONE_TAG, tag_of
 from ..model import ROOT, FromColumn, FromRow, Model
 from ..model.access import Restriction
-from .derived import subject_prefix
 from .logic import FALSE, TRUE, Column, all_of, any_of, column_of, matching, none_of
 from .quoting import quote_text
 from .schema.catalog import Tables, id_type
+from .schema.sources import subject_prefix
 from .subtrees import Breadth, Region, RowTest, Subtrees, Top
 
 Bind: TypeAlias = Callable[[object, str], str]  # a value and its SQL type, to a placeholder

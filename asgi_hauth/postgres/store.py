@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 from ..core.facts import Facts, Parents, Roles
 from ..core.objects import entity_of
-from ..core.subjects import ANYONE_TAG, EVERYONE_TAG, USER_PREFIX
+from ..core.subjects import ANYONE_TAG, EVERYONE_TAG, USER_PREFIX, owners_of
 from ..model import ROOT, Model
 from .drivers.asyncpg import Connection
 from .lineage import Lineage
@@ -101,7 +101,8 @@ class Store:
         self, wanted: Mapping[GrantKey, datetime | None], lineage: Sequence[str] = ()
     ) -> set[GrantKey]:
         """Returns those that were not there already."""
-        await self._fetch("insert_anchors", list({obj for _, _, obj in wanted}))
+        anchored = {obj for _, _, obj in wanted} | owners_of(subject for subject, _, _ in wanted)
+        await self._fetch("insert_anchors", list(anchored))
         columns = [*zip(*wanted, strict=True), list(wanted.values())]
         return {GrantKey(*row) for row in await self._fetch("insert_grants", self._actor, lineage, *columns)}
 

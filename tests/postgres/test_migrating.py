@@ -11,7 +11,7 @@ from asgi_hauth import Authorizer, Entity, Model
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 from asgi_hauth.postgres.derived import Derivations
 from asgi_hauth.postgres.lookup import Extent, Lookup
-from asgi_hauth.postgres.schema.catalog import read_tables
+from asgi_hauth.postgres.schema.matching import match_model
 from asgi_hauth.postgres.statements import Statements
 
 from ..company import ENTITIES, MODEL, ROLES, TABLES
@@ -105,7 +105,7 @@ async def test_lookup_on_a_large_model_stays_below_the_jit_threshold(db, authori
     )
     await db.execute("".join(f"CREATE TABLE {n} (id int PRIMARY KEY, up int UNIQUE);" for n in names))
     await authorizers(model).install()
-    tables = await read_tables(db, model)
+    tables, _ = await match_model(db, model)
     lookup = Lookup(Statements("hauth"), model, tables, Derivations(model, tables, {}), most_grants=1000)
     statement = lookup._build(frozenset(["t39"]), True, True, Extent.CACHEABLE)
     plan = json.loads(await db.fetchval(f"EXPLAIN (FORMAT JSON) {statement}", ["t39:1"], ["everyone"], []))

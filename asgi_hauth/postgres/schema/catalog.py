@@ -1,6 +1,6 @@
 """The model checked against PostgreSQL's catalog."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeAlias
@@ -24,13 +24,18 @@ _NOT_TABLES = {"p": "partitioned", "v": "a view", "m": "a materialized view", "f
 
 
 class Column(NamedTuple):
-    """A column of an entity's table, as the catalog has it."""
+    """A column of one of the application's tables, as the catalog has it."""
 
-    type: str
+    type: str  # for a domain, the type that it is over
     exact: bool  # equal only when the bytes are
     unique: bool
     indexed: bool
     collation: int | None  # None for the default, which gives way to any other
+    longest: int | None  # the n of varchar(n)
+    labels: list[str] | None  # of an enum
+    domain_checks: list[str] | None  # None unless its type is a domain
+    composite: bool
+    virtual: bool
 
 
 @dataclass(frozen=True)
@@ -59,25 +64,28 @@ class Table(PlainTable):
         """Whether a row of `installed_entities`, if any, names this table and key."""
         return row is not None and (row["relation"], row["key_column"]) == (self.oid, self.entity.key)
 
-    def unwatched_parents(self, row: Any) -> set[str]:
-        return set(self.entity.parent.values()) - set(row["watched"])
-
-    def unindexed_parents(self) -> list[str]:
-        return [column for column in self.entity.parent.values() if not self.columns[column].indexed]
+    def unwatched_columns(self, row: Any) -> set[str]:
+        return set(watched_columns(self.entity)) - set(row["watched"])
 
 
 Tables: TypeAlias = Mapping[str, Table]
 
 
-async def read_tables(connection: Connection, model: Model) -> Tables:
-    """Raises with every mismatch at once."""
-    rows: dict[str, list[Any]] = {quote_table(entity.table): [] for entity in model.entities.values()}
-    for row in await connection.fetch(named_queries()["entity_columns"], list(rows)):
-        rows[row["wanted"]].append(row)
+async def read_columns(connection: Connection, names: Iterable[str]) -> dict[str, list[Any]]:
+    """The rows of `table_columns` for each table, by its name as the model spells it."""
+    spellings = {quote_table(name): name for name in names}
+    rows: dict[str, list[Any]] = {name: [] for name in spellings.values()}
+    for row in await connection.fetch(named_queries()["table_columns"], list(spellings)):
+        rows[spellings[row["wanted"]]].append(row)
+    return rows
+
+
+def entity_tables(model: Model, rows: Mapping[str, list[Any]]) -> tuple[Tables, list[str]]:
+    """Those that can be used, and what is wrong with any table, key or parent."""
     tables, problems = {}, []
     for name, entity in model.entities.items():
         try:
-            tables[name] = _table(entity, rows[quote_table(entity.table)])
+            tables[name] = _table(entity, rows[entity.table])
         except ConfigurationError as error:
             problems.append(f"Entity {name!r}: {error}")
     for name, table in tables.items():
@@ -88,25 +96,17 @@ async def read_tables(connection: Connection, model: Model) -> Tables:
                     f"Entity {name!r}: column {column!r} is {found}, but the key of its parent {parent!r} "
                     f"is {tables[parent].key_type}. Name the column that refers to that key."
                 )
-            elif parent in tables and _clash(table.columns[column], tables[parent]):
+            elif parent in tables and collations_clash(table.columns[column], tables[parent]):
                 problems.append(
                     f"Entity {name!r}: column {column!r} and the key of its parent {parent!r} have "
                     "different collations, so PostgreSQL cannot compare them. Give them the same one."
                 )
-    if problems:
-        raise ConfigurationError("\n".join(problems))
-    return tables
+    return tables, problems
 
 
-async def filtered_tables(connection: Connection, tables: Tables) -> list[str]:
-    """Those whose rows a policy can hide from us. What it shows can change with no write to the table."""
-    queries, names = named_queries(), {table.oid: table.sql for table in tables.values()}
-    filtered = []
-    for (oid,) in await connection.fetch(queries["under_row_security"], list(names)):
-        [access] = await connection.fetch(queries["table_access"], oid, [])
-        if "r" in access["filtered_commands"]:
-            filtered.append(names[oid])
-    return filtered
+def watched_columns(entity: Entity) -> list[str]:
+    """Those whose changes the entity's trigger must notice, besides the key."""
+    return [column for column in entity.columns if column != entity.key]
 
 
 def id_type(column: Column) -> str:
@@ -118,16 +118,16 @@ def widened(key_type: str) -> str:
     return "bigint" if key_type in INTEGER_BITS else key_type
 
 
-def _clash(link: Column, parent: Table) -> bool:
+def collations_clash(link: Column, parent: Table) -> bool:
     return len({link.collation, parent.columns[parent.entity.key].collation} - {None}) > 1
 
 
 def plain_table(table: str, rows: list[Any]) -> PlainTable:
-    """From its rows of `entity_columns`. Raises unless triggers would see every change to it."""
+    """From its rows of `table_columns`. Raises unless triggers would see every change to it."""
     if not rows:
         raise ConfigurationError(
             f"table {table!r} does not exist. Names are exact and case-sensitive; "
-            "create the table, or correct table=."
+            "create the table, or correct its name in the model."
         )
     first, *_ = rows
     kind, inherits = first["relkind"], first["inherits"]
@@ -141,7 +141,7 @@ def plain_table(table: str, rows: list[Any]) -> PlainTable:
             f"{table!r} is unlogged or temporary, so it can be emptied unseen by triggers, and new "
             "rows would inherit old grants. Use a logged table: ALTER TABLE ... SET LOGGED."
         )
-    column_fields = itemgetter("type", "exact", "unique", "indexed", "collation")
+    column_fields = itemgetter(*Column._fields)
     columns = {row["attname"]: Column(*column_fields(row)) for row in rows}
     name = first["relname"]
     return PlainTable(first["oid"], name, f"{quote_name(first['nspname'])}.{quote_name(name)}", columns)

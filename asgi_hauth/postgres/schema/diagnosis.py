@@ -8,9 +8,9 @@ from ...model import Model
 from ..drivers.asyncpg import FAILURES, INSTALL_HINT, Connection, Database
 from ..statements import Statements
 from ..workers import Listener
-from . import drift, integrity
-from .catalog import read_tables
+from . import drift, integrity, source_rows
 from .installation import installed_entities, read_secret
+from .matching import match_model
 
 SCAN_SECONDS = 600.0
 _LONGEST_NOTIFICATION_SECONDS = 2.0
@@ -29,12 +29,16 @@ async def diagnose(
 
 async def _examine(connection: Connection, sql: Statements, model: Model) -> list[Finding]:
     try:
-        tables = await read_tables(connection, model)
+        tables, sources = await match_model(connection, model)
     except ConfigurationError as error:
         fix = "Correct the model or the table, and look again: the other checks wait for this one."
         return [Finding("error", "model", problem, fix) for problem in str(error).splitlines()]
-    findings, readable = await integrity.access(connection, tables)
-    findings += integrity.indexes(tables)
+    findings, visible = await integrity.access(connection, model, tables, sources)
+    readable = {name: table for name, table in tables.items() if table.oid in visible}
+    readable_sources = {name: table for name, table in sources.items() if table.oid in visible}
+    findings += integrity.indexes(model, tables, sources)
+    findings += await source_rows.unmapped_roles(connection, model, readable_sources)
+    findings += await source_rows.missing_objects(connection, model, readable, readable_sources)
     findings += await integrity.dangling_parents(connection, readable)
     findings += await integrity.loops(connection, model, readable)
     try:
@@ -47,6 +51,7 @@ async def _examine(connection: Connection, sql: Statements, model: Model) -> lis
     if any(fault.kind == "installation" for fault in faults):
         return findings  # the other checks read those tables
     findings += await drift.entities(connection, sql, tables)
+    findings += await drift.source_tables(connection, sql, model, sources)
     findings += await drift.roles(connection, sql, model)
     findings += await drift.own_rows(connection, sql)
     # Under another table or key, stored ids say nothing about these rows.

@@ -11,6 +11,7 @@ from ..quoting import quote_name
 from ..statements import Statements
 from .catalog import Table, Tables
 from .installation import installed_entities
+from .sources import SourceTables, unwatched_sources
 
 _PRUNE_HINT = (
     "Once no running version of the application needs it, run `hauth install --prune`. "
@@ -41,6 +42,21 @@ async def entities(connection: Connection, sql: Statements, tables: Tables) -> l
             findings += _differences(table, row)
             expected = [f"!{sql.channel}_{event}_{row['number']}" for event in _EVENTS]
             findings += _entity_triggers(table, expected, triggers)
+    return findings
+
+
+async def source_tables(
+    connection: Connection, sql: Statements, model: Model, sources: SourceTables
+) -> list[Finding]:
+    problems = await unwatched_sources(connection, sql, model, sources)
+    findings = [Finding("error", "triggers", problem, INSTALL_HINT) for problem in problems]
+    read = {table.oid: table.sql for table in sources.values()}
+    for row in await connection.fetch(sql["installed_sources"]):
+        if row["relation"] not in read:
+            problem = f"Table {row['name']} has our triggers, but the model reads no grants or members there."
+            findings.append(Finding("warning", "model", problem, _PRUNE_HINT))
+        elif row["live"] and row["skippable"]:
+            findings.append(_skippable(read[row["relation"]], row["skippable"]))
     return findings
 
 
@@ -82,8 +98,8 @@ async def own_rows(connection: Connection, sql: Statements) -> list[Finding]:
 def _differences(table: Table, row: Any) -> Iterator[Finding]:
     entity, parents = table.entity, json.loads(row["parents"])
     about = f"Entity {entity.name!r}"
-    if unwatched := table.unwatched_parents(row):
-        problem = f"{about} has parent column {_listed(unwatched)}, which the triggers do not watch."
+    if unwatched := table.unwatched_columns(row):
+        problem = f"{about} reads column {_listed(unwatched)}, which the triggers do not watch."
         yield Finding("error", "model", problem, INSTALL_HINT)
     elif entity.parent.items() - parents.items():
         yield Finding("warning", "model", f"{about} was installed with other parents.", INSTALL_HINT)
@@ -100,12 +116,16 @@ def _entity_triggers(table: Table, expected: list[str], triggers: dict[str, Any]
         problem = f"Moves or deletes in {table.sql} go unnoticed: trigger {which}."
         yield Finding("error", "triggers", problem, INSTALL_HINT)
     elif skippable := [name for name in expected if not triggers[name]["always"]]:
-        problem = (
-            f"Our triggers on {table.sql} do not fire under session_replication_role = replica, "
-            "which bulk loaders and logical replication set."
-        )
-        fix = "As the table's owner, make them fire always."
-        yield Finding("warning", "triggers", problem, fix, _enable(table.sql, skippable))
+        yield _skippable(table.sql, skippable)
+
+
+def _skippable(table: str, triggers: list[str]) -> Finding:
+    problem = (
+        f"Our triggers on {table} do not fire under session_replication_role = replica, "
+        "which bulk loaders and logical replication set."
+    )
+    fix = "As the table's owner, make them fire always."
+    return Finding("warning", "triggers", problem, fix, _enable(table, triggers))
 
 
 def _trigger_fault(trigger: Any) -> str | None:

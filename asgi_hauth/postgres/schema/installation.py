@@ -11,11 +11,14 @@ import asyncpg
 from ...errors import ConfigurationError, NotInstalled
 from ...model import Model
 from ..drivers.asyncpg import INSTALL_HINT, Connection, Database
-from ..quoting import quote_name, quote_table, quote_text, quote_texts
+from ..quoting import quote_table, quote_text, quote_texts
 from ..statements import Statements, migrations
-from .catalog import Tables, filtered_tables, read_tables
+from .catalog import Tables, watched_columns
+from .indexes import missing_indexes
 from .locking import alter
-from .sources import SourceTables, read_sources
+from .matching import match_model
+from .row_security import filtered_tables, refuse_hidden_restrictions
+from .sources import SourceTables, as_json, readings, unwatched_sources
 
 logger = logging.getLogger("asgi_hauth.install")
 
@@ -57,7 +60,10 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
     for entity in model.entities.values():
         names = map(quote_text, [entity.name, quote_table(entity.table), entity.key])
         parents = quote_text(json.dumps(dict(entity.parent), ensure_ascii=False))
-        call("install_entity", *names, parents, quote_texts(entity.actions), bool(prune), bool(adopt))
+        declared, columns = quote_texts(entity.actions), quote_texts(watched_columns(entity))
+        call("install_entity", *names, parents, declared, bool(prune), bool(adopt), columns)
+    relations = quote_texts(quote_table(reading.table) for reading in readings(model))
+    call("install_sources", f"{relations}::regclass[]", quote_text(as_json(readings(model))), bool(prune))
     for role, actions in model.roles.items():
         call("install_role", quote_text(role), quote_texts(sorted(actions)), bool(adopt))
     call("install_leftovers", quote_texts(model.entities), quote_texts(model.roles), bool(prune))
@@ -76,7 +82,9 @@ async def install(
 
     async def work(connection: Connection) -> None:
         await _refuse_standby(connection, sql)
-        warnings.update(dict.fromkeys(await _advice(connection, await read_tables(connection, model))))
+        tables, sources = await match_model(connection, model)
+        await refuse_hidden_restrictions(connection, model, tables)
+        warnings.update(dict.fromkeys(await _advice(connection, model, tables, sources)))
         connection.add_log_listener(relay)
         try:
             await connection.execute(script(sql, model, prune, adopt))
@@ -84,8 +92,9 @@ async def install(
             if not connection.is_closed():
                 connection.remove_log_listener(relay)
 
-    tables = [quote_table(entity.table) for entity in model.entities.values()]
-    await alter(database, sql, tables, work, timeout)
+    names = [quote_table(entity.table) for entity in model.entities.values()]
+    names += [quote_table(reading.table) for reading in readings(model)]
+    await alter(database, sql, names, work, timeout)
     for warning in warnings:
         logger.warning("%s", warning)
 
@@ -106,7 +115,8 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
     """Raises unless everything that this model relies on is installed."""
     await _refuse_standby(connection, sql)
     secret = await read_secret(connection, sql)
-    tables = await read_tables(connection, model)
+    tables, sources = await match_model(connection, model)
+    await refuse_hidden_restrictions(connection, model, tables)
     installed = await installed_entities(connection, sql)
     # First what makes answers wrong, and then what only keeps them from being cached.
     for name, table in tables.items():
@@ -119,7 +129,7 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
             error = Unwatched if fault["kind"] == "triggers" else NotInstalled
             raise error(f"{fault['problem']} `hauth doctor` shows the fix.")
     for name, table in tables.items():
-        if table.unwatched_parents(installed[name]):
+        if table.unwatched_columns(installed[name]):
             raise Unwatched(_not_as_modelled(tables, installed))
         if installed[name]["triggers"] < TRIGGERS_PER_ENTITY:
             raise Unwatched(
@@ -128,8 +138,9 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
     fixed = {row["name"] for row in await connection.fetch(sql["roles"]) if row["fixed"]}
     if missing := model.roles.keys() - fixed:
         raise Unwatched(f"The model's role {min(missing)!r} is not installed. {INSTALL_HINT}")
-    sources = await read_sources(connection, model)
-    return Installation(tables, secret, await _why_uncacheable(connection, tables), sources)
+    if problems := await unwatched_sources(connection, sql, model, sources):
+        raise Unwatched(f"{' '.join(problems)} {INSTALL_HINT}")
+    return Installation(tables, secret, await _why_uncacheable(connection, tables, sources), sources)
 
 
 async def read_secret(connection: Connection, sql: Statements) -> str:
@@ -161,25 +172,23 @@ def _not_as_modelled(tables: Tables, installed: dict[str, Any]) -> str:
     name = next(
         name
         for name, table in tables.items()
-        if not table.is_installed_as(installed.get(name)) or table.unwatched_parents(installed[name])
+        if not table.is_installed_as(installed.get(name)) or table.unwatched_columns(installed[name])
     )
     return f"Entity {name!r} is not installed as the model has it. {INSTALL_HINT}"
 
 
-async def _advice(connection: Connection, tables: Tables) -> list[str]:
+async def _advice(connection: Connection, model: Model, tables: Tables, sources: SourceTables) -> list[str]:
     advice = [
-        f"{table.sql} has no index on {column}, which makes lists slow. "
-        f"Run: CREATE INDEX ON {table.sql} ({column});"
-        for table in tables.values()
-        for column in map(quote_name, table.unindexed_parents())
+        f"{index.problem} Run: CREATE INDEX ON {index.target};"
+        for index in missing_indexes(model, tables, sources)
     ]
-    if reason := await _why_uncacheable(connection, tables):
+    if reason := await _why_uncacheable(connection, tables, sources):
         advice.append(f"Workers with this database role will not cache: {reason}")
     return advice
 
 
-async def _why_uncacheable(connection: Connection, tables: Tables) -> str | None:
-    if filtered := await filtered_tables(connection, tables):
+async def _why_uncacheable(connection: Connection, tables: Tables, sources: SourceTables) -> str | None:
+    if filtered := await filtered_tables(connection, [*tables.values(), *sources.values()]):
         return f"row-level security can hide rows of {', '.join(filtered)}. `hauth doctor` shows the fix."
     return None
 

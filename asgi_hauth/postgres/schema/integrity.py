@@ -8,62 +8,83 @@ from ...model import Model
 from ..drivers.asyncpg import Connection
 from ..quoting import quote_name, quote_text
 from ..statements import Statements, named_queries
-from .catalog import Table, Tables
+from .catalog import PlainTable, Table, Tables
+from .indexes import missing_indexes
+from .row_security import OWN_ROLE_HINT, policy_filters, restricted_entities
+from .sources import SourceTables, readings
 
 EXAMPLES = 5
 
 
-async def access(connection: Connection, tables: Tables) -> tuple[list[Finding], Tables]:
+async def access(
+    connection: Connection, model: Model, tables: Tables, sources: SourceTables
+) -> tuple[list[Finding], set[int]]:
     """Also returns the tables whose every row we see. In any other, a hidden row would look deleted."""
-    findings, readable = [], {}
-    query = named_queries()["table_access"]
-    for name, table in tables.items():
-        entity = table.entity
-        columns = list(dict.fromkeys([entity.key, *entity.parent.values(), entity.label or entity.key]))
-        [(role, reads, locks, hidden)] = await connection.fetch(query, table.oid, columns)
+    findings, visible = [], set()
+    query = named_queries()["table_access"].format(filters=policy_filters("$1::oid", "command"))
+    by_oid = {table.oid: table for table in [*sources.values(), *tables.values()]}
+    restricted = {tables[name].oid for name in restricted_entities(model)}
+    for oid, columns in _columns_read(model, tables, sources).items():
+        table = by_oid[oid]
+        [(role, reads, locks, hidden)] = await connection.fetch(query, oid, columns)
         if not (reads and locks):
-            lacking = "lock rows of" if reads else "read"
-            problem = f"Database role {role!r} may not {lacking} {table.sql}, as granting needs."
-            statement = (
-                f"GRANT SELECT ({', '.join(map(quote_name, columns))}), UPDATE ({quote_name(columns[-1])}) "
-                f"ON {table.sql} TO {quote_name(role)};"
-            )
-            findings.append(Finding("error", "privileges", problem, "As its owner, allow it.", statement))
+            findings.append(_lacking_privileges(table, columns, role, reads))
         if hidden:
-            problem = (
-                f"Row-level security can hide rows of {table.sql} from database role {role!r}. "
-                "A hidden row is covered by grants on root alone, and cannot be granted on."
-            )
+            if oid in restricted:
+                effect = "A hidden row would escape Forbid and private=, so workers refuse to answer."
+            elif isinstance(table, Table):
+                effect = "A hidden row is covered by grants on root alone, and cannot be granted on."
+            else:
+                effect = "A hidden row gives nothing, and workers do not cache."
+            problem = f"Row-level security can hide rows of {table.sql} from database role {role!r}. {effect}"
             # No ready statement: run on the application's own role, it would undo the policies.
-            fix = (
-                "Give the authorizer a database role of its own, with BYPASSRLS "
-                "or a policy FOR ALL ... USING (true) and no restrictive one."
-            )
-            findings.append(Finding("error", "row-security", problem, fix))
+            findings.append(Finding("error", "row-security", problem, OWN_ROLE_HINT))
         elif reads:
-            readable[name] = table
-    return findings, readable
+            visible.add(oid)
+    return findings, visible
 
 
-def indexes(tables: Tables) -> Iterator[Finding]:
+def _columns_read(model: Model, tables: Tables, sources: SourceTables) -> dict[int, list[str]]:
+    columns: dict[int, list[str]] = {}
     for table in tables.values():
-        for column in table.unindexed_parents():
-            problem = f"{table.sql} has no index on {quote_name(column)}, which makes lists slow."
-            statement = f"CREATE INDEX CONCURRENTLY ON {table.sql} ({quote_name(column)});"
-            yield Finding("warning", "index", problem, "Create one.", statement)
+        entity = table.entity
+        columns.setdefault(table.oid, []).extend([*entity.columns, entity.label or entity.key])
+    for reading in readings(model):
+        columns.setdefault(sources[reading.table].oid, []).extend(reading.columns)
+    return {oid: list(dict.fromkeys(names)) for oid, names in columns.items()}
+
+
+def _lacking_privileges(table: PlainTable, columns: list[str], role: str, reads: bool) -> Finding:
+    lacking = "lock rows of" if reads else "read"
+    problem = f"Database role {role!r} may not {lacking} {table.sql}, as granting needs."
+    # Any column will do for the lock, so it is best one whose value gives no access.
+    label = table.entity.label if isinstance(table, Table) else None
+    locked = label or next((name for name in table.columns if name not in columns), columns[-1])
+    statement = (
+        f"GRANT SELECT ({', '.join(map(quote_name, columns))}), UPDATE ({quote_name(locked)}) "
+        f"ON {table.sql} TO {quote_name(role)};"
+    )
+    return Finding("error", "privileges", problem, "As its owner, allow it.", statement)
+
+
+def indexes(model: Model, tables: Tables, sources: SourceTables) -> Iterator[Finding]:
+    for index in missing_indexes(model, tables, sources):
+        statement = f"CREATE INDEX CONCURRENTLY ON {index.target};"
+        yield Finding("warning", "index", index.problem, "Create one.", statement)
 
 
 async def orphaned_grants(connection: Connection, sql: Statements, table: Table) -> list[Finding]:
     name = table.entity.name
     orphans = (
-        f"SELECT object FROM {sql.schema}.grants g WHERE starts_with(object, {quote_text(name + ':')}) "
+        f"SELECT object FROM ({sql['objects_of_grants']}) g "
+        f"WHERE starts_with(object, {quote_text(name + ':')}) "
         f"AND NOT EXISTS (SELECT FROM {table.sql} t WHERE {_object(name, table.entity.key)} = g.object)"
     )
-    count, examples = await _sample(connection, orphans)
+    count, examples = await sample(connection, orphans)
     if not count:
         return []
     problem = (
-        f"{count} grant(s) are on objects that have no row: {examples}. "
+        f"{count} grant(s) are on objects that have no row, or to their members: {examples}. "
         "A new row with the same id would inherit them."
     )
     statement = f"SELECT {sql.schema}.drop_objects({quote_text(name)}, ARRAY({orphans}));"
@@ -78,7 +99,7 @@ async def dangling_parents(connection: Connection, tables: Tables) -> list[Findi
                 continue
             link, key = f"t.{quote_name(column)}", f"p.{quote_name(above.entity.key)}"
             collation = ' COLLATE "C"' if above.key_type == "text" else ""
-            count, examples = await _sample(
+            count, examples = await sample(
                 connection,
                 f"SELECT {_object(name, table.entity.key)} FROM {table.sql} t WHERE {link} IS NOT NULL "
                 f"AND NOT EXISTS (SELECT FROM {above.sql} p WHERE {key} = {link}{collation})",
@@ -139,7 +160,7 @@ def _object(entity: str, column: str) -> str:
     return f'({quote_text(entity + ":")} || t.{quote_name(column)}::text) COLLATE "C"'
 
 
-async def _sample(connection: Connection, query: str) -> tuple[int, str]:
+async def sample(connection: Connection, query: str) -> tuple[int, str]:
     """How many objects the query gives, and the first few."""
     rows = await connection.fetch(
         f"SELECT object, count(*) OVER () FROM ({query}) found (object) ORDER BY object LIMIT {EXAMPLES}"

@@ -6,40 +6,48 @@ SELECT pg_is_in_recovery()
 -- name: backend_pid
 SELECT pg_backend_pid()
 
--- name: entity_columns
+-- name: table_columns
 SELECT wanted.name AS wanted, c.oid, n.nspname::text, c.relname::text, c.relkind::text, a.attname::text,
        EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)) AS inherits,
        c.relpersistence = 'p' AS logged,
-       format_type(CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END, NULL) AS type,
+       format_type(base.oid, NULL) AS type,
        coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true) AS exact,
        EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid
                AND i.indisunique AND i.indimmediate AND i.indnkeyatts = 1 AND i.indpred IS NULL) AS unique,
        EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid) AS indexed,
-       (SELECT oid FROM pg_collation WHERE oid = a.attcollation AND collname <> 'default') AS collation
+       (SELECT oid FROM pg_collation WHERE oid = a.attcollation AND collname <> 'default') AS collation,
+       CASE WHEN base.oid = 'varchar'::regtype THEN nullif(greatest(a.atttypmod, t.typtypmod), -1) - 4 END AS longest,
+       CASE base.typtype WHEN 'e' THEN
+           ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = base.oid ORDER BY enumsortorder) END AS labels,
+       CASE t.typtype WHEN 'd' THEN ARRAY(
+           SELECT pg_get_expr(conbin, 0) FROM pg_constraint
+           WHERE contypid = t.oid AND contype = 'c' AND convalidated ORDER BY conname) END AS domain_checks,
+       t.typcategory = 'C' AS composite, a.attgenerated = 'v' AS virtual
 FROM unnest($1::text[]) AS wanted (name)
 JOIN pg_class c ON c.oid = to_regclass(wanted.name)
 JOIN pg_namespace n ON n.oid = c.relnamespace
 JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
 JOIN pg_type t ON t.oid = a.atttypid
+JOIN pg_type base ON base.oid = CASE t.typtype WHEN 'd' THEN t.typbasetype ELSE t.oid END
 
--- name: under_row_security
-SELECT relation FROM unnest($1::oid[]) relation WHERE row_security_active(relation)
+-- name: policy_filters
+-- A condition: row-level security can keep rows of the table from a command of ours ('r' SELECT, 'w' UPDATE).
+CASE WHEN row_security_active({table}) THEN (
+    SELECT NOT coalesce(bool_or(polpermissive AND open) AND bool_and(polpermissive OR open), false)
+    FROM pg_policy, coalesce(pg_get_expr(polqual, polrelid) = 'true', NOT polpermissive) AS open
+    WHERE polrelid = {table} AND polcmd::text IN ({command}, '*')
+      AND EXISTS (SELECT FROM unnest(polroles) r WHERE CASE r WHEN 0 THEN true ELSE pg_has_role(r, 'USAGE') END)
+) ELSE false END
+
+-- name: filtered_tables
+SELECT relation FROM unnest($1::oid[]) relation WHERE {filters}
 
 -- name: table_access
--- UPDATE counts too: a grant locks its object's row, and PostgreSQL treats that as updating it.
-WITH ours AS (
-    SELECT polpermissive, polcmd::text, pg_get_expr(polqual, polrelid) = 'true' AS open FROM pg_policy
-    WHERE polrelid = $1::oid
-      AND EXISTS (SELECT FROM unnest(polroles) r
-                  WHERE CASE r WHEN 0 THEN true ELSE pg_has_role(r, 'USAGE') END)
-)
+-- UPDATE counts too: we lock rows that a grant rests on, and PostgreSQL treats that as updating them.
 SELECT current_user::text,
        (SELECT bool_and(has_column_privilege($1::oid, c, 'SELECT')) FROM unnest($2::text[]) c),
        has_any_column_privilege($1::oid, 'UPDATE'),
-       ARRAY(SELECT command FROM unnest(ARRAY['r', 'w']) command WHERE row_security_active($1::oid) AND (
-           NOT EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND polpermissive AND open)
-           OR EXISTS (SELECT FROM ours WHERE polcmd IN (command, '*') AND NOT polpermissive AND NOT open)
-       )) AS filtered_commands
+       EXISTS (SELECT FROM unnest(ARRAY['r', 'w']) command WHERE {filters})
 
 -- name: discover_tables
 -- Leaves out partitions, extensions' tables, and any schema that we are installed in.

@@ -97,7 +97,7 @@ BEGIN
     IF to_regclass('@schema@.live_triggers') IS NOT NULL THEN
         -- By the catalog, which is right even where our tables were restored in part.
         FOR generated IN SELECT oid FROM pg_proc
-            WHERE pronamespace = to_regnamespace('@schema@') AND proname ~ '^(moved|deleted|truncated)_[0-9]+$'
+            WHERE pronamespace = to_regnamespace('@schema@') AND proname ~ '^(moved|deleted|truncated|source)_[0-9]+$'
         LOOP
             EXECUTE format('DROP FUNCTION %s CASCADE', generated);
         END LOOP;
@@ -133,8 +133,18 @@ FROM @schema@.entities e
 -- name: entity_triggers
 SELECT name, fires, always, intact FROM @schema@.entity_triggers
 
+-- name: installed_sources
+SELECT * FROM @schema@.find_sources()
+
 -- name: faults
 SELECT kind, problem, repair, stops_caching FROM @schema@.find_faults() ORDER BY step, problem
+
+-- name: objects_of_grants
+-- Each object that a grant is on, and each whose members hold one.
+SELECT object FROM @schema@.grants
+UNION ALL
+SELECT substr(subject, length('members:') + 1) FROM @schema@.grants
+WHERE subject > 'members:' AND subject < 'members;' AND subject <> 'members:' || object
 
 -- name: out_of_step
 SELECT format('Sequence %s is behind the numbers in use', sequence) FROM @schema@.lagging_sequences

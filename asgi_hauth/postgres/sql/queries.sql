@@ -49,8 +49,9 @@ ON CONFLICT DO NOTHING
 
 -- name: insert_grants
 WITH made AS (
-    INSERT INTO @schema@.grants (subject, role, object, expires, author, lineage)
-    SELECT subject, role, object, expires, $1, $2
+    INSERT INTO @schema@.grants (subject, role, object, expires, author, lineage, owner)
+    SELECT subject, role, object, expires, $1, $2,
+           CASE WHEN starts_with(subject, 'members:') THEN substr(subject, length('members:') + 1) END
     FROM unnest($3::text[], $4::text[], $5::text[], $6::timestamptz[]) AS wanted (subject, role, object, expires)
     ON CONFLICT (subject, object, role) DO NOTHING
     RETURNING *

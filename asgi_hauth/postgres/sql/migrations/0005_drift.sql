@@ -9,6 +9,12 @@ CREATE TABLE @schema@.seals (
     PRIMARY KEY (kind, name)
 );
 
+-- For a grant to the members of an object, whose subject is 'members:<object>': that object. The foreign key
+-- lets a REPEATABLE READ delete notice such a grant, as that of `object` does.
+ALTER TABLE @schema@.grants
+    ADD owner text COLLATE "C" REFERENCES @schema@.anchors ON UPDATE CASCADE ON DELETE CASCADE;
+CREATE INDEX ON @schema@.grants (owner) WHERE owner IS NOT NULL;
+
 -- Found by name, as our queries find them. Later migrations may add columns after these.
 CREATE VIEW @schema@.own_tables AS
 SELECT name, to_regclass('@schema@.' || name)::oid AS relation, columns::text[]
@@ -17,7 +23,7 @@ FROM (VALUES
     ('entities', '{name,number,relation,key_column,watched,parents,actions}'),
     ('anchors', '{object,id,entity}'),
     ('roles', '{name,actions,fixed,retired}'),
-    ('grants', '{id,subject,object,role,expires,author,lineage,created}'),
+    ('grants', '{id,subject,object,role,expires,author,lineage,created,owner}'),
     ('memberships', '{member,container}'),
     ('workers', '{id,lease,beat,acknowledged}'),
     ('tree_changes', '{transaction_id}')
@@ -51,7 +57,10 @@ SELECT coalesce(sum(hashtextextended(fact, 0)), 0)::text AS state FROM (
                           CASE WHEN relhassubclass THEN EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid) END)
          FROM pg_class c WHERE oid = w.relation),
         ARRAY(SELECT concat_ws(' ', attname, attnum, xmin, CASE WHEN attgenerated <> '' THEN
-                               (SELECT oid FROM pg_attrdef WHERE (adrelid, adnum) = (attrelid, attnum)) END)
+                               (SELECT oid FROM pg_attrdef WHERE (adrelid, adnum) = (attrelid, attnum)) END,
+                               -- Renaming an enum's label changes rows with no write. Built-in types have none.
+                               CASE WHEN atttypid >= 16384 THEN ARRAY(
+                                   SELECT oid || ' ' || xmin FROM pg_enum WHERE enumtypid = atttypid ORDER BY oid) END)
               FROM pg_attribute WHERE attrelid = w.relation AND attnum > 0 AND attname = ANY (w.columns)
               ORDER BY attnum),
         ARRAY(SELECT oid || ' ' || xmin FROM pg_trigger
@@ -59,7 +68,8 @@ SELECT coalesce(sum(hashtextextended(fact, 0)), 0)::text AS state FROM (
         ARRAY(SELECT indexrelid FROM pg_index
               WHERE indrelid = w.relation AND indisunique AND indisvalid AND indimmediate ORDER BY 1),
         w.own AND EXISTS (SELECT FROM pg_rewrite WHERE ev_class = w.relation),
-        ARRAY(SELECT oid || ' ' || xmin FROM pg_policy WHERE polrelid = w.relation ORDER BY polname))
+        ARRAY(SELECT concat_ws(' ', oid, xmin, ARRAY(SELECT pg_has_role(nullif(r, 0), 'USAGE') FROM unnest(polroles) r))
+              FROM pg_policy WHERE polrelid = w.relation ORDER BY polname))
     FROM (TABLE @schema@.watched_tables OFFSET 0) w
     UNION ALL
     SELECT oid || ' ' || version FROM @schema@.own_functions
@@ -70,6 +80,14 @@ SELECT coalesce(sum(hashtextextended(fact, 0)), 0)::text AS state FROM (
     SELECT (SELECT oid FROM pg_database WHERE datname = current_database()) || ' ' || secret
     FROM @schema@.installation
 ) AS facts (fact);
+
+-- A trigger's WHEN clause holds columns by number, so it stays with a column that is renamed.
+CREATE FUNCTION @schema@.columns_in(clause text, relation oid) RETURNS text[] LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN ARRAY(
+        SELECT (SELECT attname::text FROM pg_attribute WHERE attrelid = relation AND attnum = number[1]::smallint)
+        FROM regexp_matches(clause, ':varattno ([0-9]+)', 'g') WITH ORDINALITY AS used (number, place) ORDER BY place);
+END $$;
 
 -- Each entity's triggers, and whether they still do what install() made them for.
 CREATE VIEW @schema@.entity_triggers AS
@@ -84,10 +102,7 @@ FROM @schema@.entities e, LATERAL (
     SELECT t.oid, tgrelid AS relation, tgname::text AS name, proname::text AS function, prosrc AS source,
            tgenabled IN ('O', 'A') AS fires, tgenabled = 'A' AS always,
            md5(concat_ws(' ', tgtype, tgattr, tgoldtable, prosecdef, proconfig, prosrc)) AS seal,
-           -- The WHEN clause holds columns by number, so it stays with a column that is renamed.
-           ARRAY(SELECT (SELECT attname::text FROM pg_attribute WHERE attrelid = tgrelid AND attnum = number[1]::smallint)
-                 FROM regexp_matches(tgqual::text, ':varattno ([0-9]+)', 'g') WITH ORDINALITY AS used (number, place)
-                 ORDER BY place) AS columns
+           @schema@.columns_in(tgqual::text, tgrelid) AS columns
     FROM pg_trigger t, LATERAL (SELECT * FROM pg_proc WHERE oid = tgfoid OFFSET 0) p
     WHERE tgrelid = e.relation AND pronamespace = '@schema@'::regnamespace AND tgname = '!@channel@_' || proname
       AND proname::text IN ('moved_' || e.number, 'deleted_' || e.number, 'truncated_' || e.number)
@@ -195,7 +210,9 @@ FROM (VALUES
     (6, 'anchors', 'entity_fkey', 'FOREIGN KEY (entity) REFERENCES @schema@.entities NOT VALID'),
     (6, 'grants', 'role_fkey', 'FOREIGN KEY (role) REFERENCES @schema@.roles NOT VALID'),
     (6, 'grants', 'object_fkey',
-     'FOREIGN KEY (object) REFERENCES @schema@.anchors ON UPDATE CASCADE ON DELETE CASCADE NOT VALID')
+     'FOREIGN KEY (object) REFERENCES @schema@.anchors ON UPDATE CASCADE ON DELETE CASCADE NOT VALID'),
+    (6, 'grants', 'owner_fkey',
+     'FOREIGN KEY (owner) REFERENCES @schema@.anchors ON UPDATE CASCADE ON DELETE CASCADE NOT VALID')
 ) AS expected (step, ours, suffix, definition), concat(ours, '_', suffix) AS name
 WHERE NOT EXISTS (
     SELECT FROM pg_constraint c
@@ -226,7 +243,8 @@ BEGIN
       AND NOT EXISTS (SELECT FROM @schema@.find_faults() WHERE stops_caching);
 END $$;
 
-GRANT EXECUTE ON FUNCTION @schema@.find_faults, @schema@.find_replaced_keys, @schema@.find_live_triggers TO PUBLIC;
+GRANT EXECUTE ON FUNCTION @schema@.columns_in, @schema@.find_faults, @schema@.find_replaced_keys,
+    @schema@.find_live_triggers TO PUBLIC;
 
 -- Workers of every release cache only while each of their entities has three rows here.
 CREATE OR REPLACE VIEW @schema@.live_triggers AS
@@ -243,7 +261,11 @@ SELECT sequence, used FROM (VALUES
 WHERE used > coalesce(pg_sequence_last_value(sequence::regclass), 0);
 
 CREATE VIEW @schema@.unanchored_objects AS
-SELECT object, split_part(object, ':', 1) AS entity FROM @schema@.grants g
+SELECT object, split_part(object, ':', 1) AS entity FROM (
+    SELECT object FROM @schema@.grants
+    UNION ALL
+    SELECT substr(subject, length('members:') + 1) FROM @schema@.grants WHERE subject > 'members:' AND subject < 'members;'
+) g
 WHERE NOT EXISTS (SELECT FROM @schema@.anchors WHERE object = g.object)
 UNION
 SELECT object, split_part(object, ':', 1) FROM @schema@.anchors
@@ -349,6 +371,7 @@ BEGIN
     WITH dropped AS (
         DELETE FROM @schema@.grants
         WHERE object IN (SELECT object FROM @schema@.unanchored_objects) OR role IN (TABLE @schema@.lost_roles)
+           OR subject IN (SELECT 'members:' || object FROM @schema@.unanchored_objects)
         RETURNING *)
     INSERT INTO @schema@.history (kind, subject, role, object, anchor, before)
     SELECT 'revoke', subject, role, object, a.id, @schema@.terms(expires, author)
@@ -381,9 +404,46 @@ BEGIN
     RETURN objects;
 END $$;
 
-CREATE OR REPLACE FUNCTION @schema@.install_entity(
+-- A trigger's condition: one of the columns has changed. It names them in the order given.
+CREATE FUNCTION @schema@.any_changed(relation regclass, columns text[]) RETURNS text LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    -- By the output function, which a domain shares with its base type.
+    RETURN (SELECT string_agg(format(CASE
+        WHEN typoutput::text IN ('boolout', 'int2out', 'int4out', 'int8out', 'uuid_out', 'timestamptz_out')
+            THEN 'OLD.%1$I IS DISTINCT FROM NEW.%1$I'
+        WHEN typoutput::text IN ('textout', 'varcharout', 'enum_out')
+            THEN 'OLD.%1$I::text COLLATE "C" IS DISTINCT FROM NEW.%1$I::text'
+        -- A model compares any other type only with None, and it may have no equality.
+        ELSE '(OLD.%1$I IS NULL) <> (NEW.%1$I IS NULL)' END, attname), ' OR ' ORDER BY place)
+    FROM unnest(columns) WITH ORDINALITY AS listed (name, place)
+    JOIN pg_attribute ON attrelid = relation AND attname = name JOIN pg_type t ON t.oid = atttypid);
+END $$;
+
+-- Also under session_replication_role = replica, which bulk loaders set, where we may ask for that.
+CREATE FUNCTION @schema@.put_trigger(relation regclass, name text, definition text) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    EXECUTE format('CREATE OR REPLACE TRIGGER %I %s', name, definition);
+    IF @schema@.owns(relation) THEN
+        EXECUTE format('ALTER TABLE %s ENABLE ALWAYS TRIGGER %I', relation, name);
+    END IF;
+END $$;
+
+CREATE FUNCTION @schema@.watch_entity(e @schema@.entities) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    changed text := @schema@.any_changed(e.relation, e.key_column || e.watched);
+BEGIN
+    -- add_triggers can compare only what has an equality, so it is given the key alone.
+    e.watched := '{}';
+    PERFORM @schema@.add_triggers(e);
+    PERFORM @schema@.put_trigger(e.relation, '!@channel@_moved_' || e.number, format(
+        'AFTER UPDATE ON %s FOR EACH ROW WHEN (%s) EXECUTE FUNCTION @schema@.moved_%s()', e.relation, changed, e.number));
+END $$;
+
+-- The first release leaves the last argument out.
+DROP FUNCTION @schema@.install_entity;
+CREATE FUNCTION @schema@.install_entity(
     entity_name text, new_relation regclass, new_key text, new_parents jsonb, new_actions text[],
-    prune boolean, adopt boolean
+    prune boolean, adopt boolean, new_columns text[] DEFAULT '{}'
 ) RETURNS void LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     was @schema@.entities;
@@ -440,7 +500,7 @@ BEGIN
     e.watched := ARRAY(
         SELECT attname::text FROM pg_attribute
         WHERE attrelid = new_relation AND NOT attisdropped
-          AND (attname = ANY (e.watched) OR attname IN (SELECT value FROM jsonb_each_text(new_parents)))
+          AND (attname = ANY (e.watched || new_columns) OR attname IN (SELECT value FROM jsonb_each_text(new_parents)))
         ORDER BY 1);
     IF e IS DISTINCT FROM was THEN
         UPDATE @schema@.entities
@@ -454,7 +514,7 @@ BEGIN
         SELECT count(*) FROM @schema@.entity_triggers
         WHERE entity = entity_name AND fires AND intact AND (always OR NOT @schema@.owns(new_relation))
     ) THEN
-        PERFORM @schema@.add_triggers(e);
+        PERFORM @schema@.watch_entity(e);
         PERFORM @schema@.drop_objects(entity_name, @schema@.orphans(e));
         IF NOT e.watched @> was.watched THEN
             PERFORM pg_notify('@channel@', 'i:');
