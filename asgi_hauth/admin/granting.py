@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from ..core.records import Grant
 from ..core.subjects import ANYONE_TAG, MEMBERS_PREFIX, USER_PREFIX, Principal, owners_of
 from ..errors import Conflict, Denied, HAuthError, InvalidInput, NotFound, shown, unknown
 from ..model import ROOT
@@ -153,10 +154,14 @@ async def revoke(store: Store, actor: Principal | None, key: GrantKey) -> bool:
 async def _refuse_derived(store: Store, key: GrantKey) -> None:
     for grant in await store.derived_grants([key.subject], [key.object]):
         if grant.role == key.role and not grant.expired:
-            raise Conflict(
-                f"That grant of {key.role!r} on {key.object!r} is read from {grant.source}, so it cannot be "
-                "revoked here. Change it there, through the application."
-            )
+            raise not_revocable(grant.record())
+
+
+def not_revocable(derived: Grant) -> Conflict:
+    return Conflict(
+        f"That grant of {derived.role!r} on {derived.object!r} is read from {derived.source}, "
+        "so it cannot be revoked here. Change it there, through the application."
+    )
 
 
 def _require_revocable(authority: Authority | None, grant: StoredGrant) -> None:

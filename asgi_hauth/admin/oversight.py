@@ -31,6 +31,7 @@ from .delegation import find_unbacked, read_authority
 from .explaining import explain
 from .granting import aware
 from .holdings import FOR_GOOD, subjects_of
+from .obstacles import Obstacles, read_obstacles
 
 _SCAN = 1000  # grants examined at a time when looking for unbacked ones
 _MOST_TOPS_BY_COLUMN = 1000  # of one entity, in `subtrees`: a user may own any number of rows
@@ -277,6 +278,15 @@ class Oversight:
         if actor:
             (await runtime.read(lambda store: read_authority(store, actor, [ROOT]))).require_administrator()
         return runtime
+
+
+async def obstacles_at(overseer: Oversight, obj: Object, grants: Iterable[Grant]) -> Obstacles:
+    """For the console. As a method, this would be a promise to users."""
+    if not overseer.model.access.restricts:
+        return Obstacles()
+    runtime = await overseer._runtimes.opened()
+    name, listed = await overseer._overseen(runtime, obj), list(grants)
+    return await runtime.read(lambda store: read_obstacles(store, name, listed))
 
 
 def _overseen_among(facts: UserFacts, objects: Iterable[str]) -> list[str]:

@@ -7,6 +7,7 @@ import click
 
 from ..core.records import Page
 from ..core.subjects import EVERYONE, Everyone, Group
+from ..model.groups import MEMBERS
 from .moments import Ambiguous, Calendar
 from .output import json_wanted, say
 from .session import F, T, collect
@@ -17,12 +18,18 @@ TABLE_ROWS = 100
 def subject_options(command: F) -> F:
     """Flags rather than prefixes, since any text at all can be a user's id."""
     command = click.option("--everyone", is_flag=True, help="The subject is any identified user.")(command)
+    text = "The subject is this object's members."
+    command = click.option("--members", metavar="OBJECT", help=text)(command)
     return click.option("--group", metavar="NAME", help="The subject is this group.")(command)
 
 
-def subject_from(user: str | None, group: str | None, everyone: bool) -> str | Group | Everyone | None:
-    if (user is not None) + (group is not None) + everyone > 1:
-        raise click.UsageError("Name one subject: a user, --group NAME or --everyone.")
+def subject_from(
+    user: str | None, group: str | None, members: str | None, everyone: bool
+) -> str | Group | Everyone | None:
+    if sum(name is not None for name in (user, group, members)) + everyone > 1:
+        raise click.UsageError("Name one subject: a user, --group NAME, --members OBJECT or --everyone.")
+    if members is not None:
+        return Group(MEMBERS, of=members)
     if group is not None:
         return Group(group)
     return EVERYONE if everyone else user

@@ -3,8 +3,8 @@
 import click
 
 from ..authorizer import Authorizer
-from ..core.records import Grant
-from ..core.subjects import Principal
+from ..core.records import Explanation, Grant
+from ..core.subjects import Principal, named_groups
 from .failure import ERROR, NO
 from .output import answer, grant_data
 from .session import F, with_authorizer
@@ -25,20 +25,34 @@ class _Question(click.Command):
 def _question(command: F) -> F:
     text = "A group that the identity provider vouches for. Repeatable."
     command = click.option("--in-group", "groups", metavar="NAME", multiple=True, help=text)(command)
-    command = click.argument("obj", metavar="OBJECT")(command)
-    return click.argument("user")(click.argument("action")(command))
+    text = "Ask for someone who is not signed in, in place of USER."
+    command = click.option("--anonymous", is_flag=True, help=text)(command)
+    return click.argument("words", nargs=-1, metavar="[USER] ACTION OBJECT")(command)
+
+
+async def _ask(
+    authorizer: Authorizer, words: tuple[str, ...], anonymous: bool, groups: tuple[str, ...]
+) -> Explanation:
+    if len(words) != (2 if anonymous else 3):
+        raise click.UsageError("Write USER ACTION OBJECT, or --anonymous ACTION OBJECT.")
+    if anonymous and groups:
+        raise click.UsageError("Someone who is not signed in is in no group. Leave out --in-group.")
+    *_, action, obj = words
+    return await authorizer.explain(None if anonymous else Principal(words[0], groups), action, obj)
 
 
 @click.command(cls=_Question)
 @_question
 @with_authorizer
-async def check(authorizer: Authorizer, user: str, action: str, obj: str, groups: tuple[str, ...]) -> int:
+async def check(
+    authorizer: Authorizer, words: tuple[str, ...], anonymous: bool, groups: tuple[str, ...]
+) -> int:
     """Say whether USER may do ACTION on OBJECT.
 
     Exits with 0 if allowed, 1 if denied and 2 on an error.
     """
     # Not `check`, which would take a lease for writers to wait on, for a cache that is never used.
-    allowed = (await authorizer.explain(Principal(user, groups), action, obj)).allowed
+    allowed = (await _ask(authorizer, words, anonymous, groups)).allowed
     answer("allowed" if allowed else "denied", {"allowed": allowed})
     return 0 if allowed else NO
 
@@ -46,17 +60,20 @@ async def check(authorizer: Authorizer, user: str, action: str, obj: str, groups
 @click.command(cls=_Question)
 @_question
 @with_authorizer
-async def explain(authorizer: Authorizer, user: str, action: str, obj: str, groups: tuple[str, ...]) -> int:
+async def explain(
+    authorizer: Authorizer, words: tuple[str, ...], anonymous: bool, groups: tuple[str, ...]
+) -> int:
     """Show why USER may or may not do ACTION on OBJECT.
 
     Exits as check does.
     """
-    why = await authorizer.explain(Principal(user, groups), action, obj)
-    fields = ("allowed", "user", "action", "object", "exists", "path", "roles")
+    why = await _ask(authorizer, words, anonymous, groups)
+    fields = ("allowed", "user", "action", "object", "exists", "path", "roles", "private_at", "forbidden_at")
     data = {name: getattr(why, name) for name in fields}
+    data["forbidden_by"] = repr(why.forbidden_by) if why.forbidden_by else None
     answer(str(why), data | {"grants": _with_groups(why.grants), "near": _with_groups(why.near)})
     return 0 if why.allowed else NO
 
 
 def _with_groups(grants: list[Grant]) -> list[dict[str, object]]:
-    return [grant_data(grant) | {"via": [group.name for group in grant.via]} for grant in grants]
+    return [grant_data(grant) | {"via": named_groups(grant.via)} for grant in grants]

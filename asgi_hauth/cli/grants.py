@@ -6,9 +6,10 @@ from typing import Any
 
 import click
 
+from ..admin.leavers import MOST_REMAINING
 from ..authorizer import Authorizer
 from ..core.records import MAX_BATCH, Grant
-from ..core.subjects import Everyone, Group, describe
+from ..core.subjects import ANYONE, Everyone, Group, describe
 from .arguments import limit_option, limited, subject_from, subject_options, time_option
 from .output import answer, count, grant_data, json_wanted, print_json, print_table, say, type_and_name, when
 from .session import with_authorizer
@@ -17,11 +18,13 @@ _grant_words = click.argument("words", nargs=-1, metavar="[USER] ROLE OBJECT")
 
 
 def _named_grant(
-    words: tuple[str, ...], group: str | None, everyone: bool
+    words: tuple[str, ...], group: str | None, members: str | None, everyone: bool
 ) -> tuple[str | Group | Everyone, str, str]:
-    subject = subject_from(words[0] if len(words) == 3 else None, group, everyone)
+    subject = subject_from(words[0] if len(words) == 3 else None, group, members, everyone)
     if subject is None or len(words) not in (2, 3):
-        raise click.UsageError("Write USER ROLE OBJECT, with --group NAME or --everyone in place of USER.")
+        raise click.UsageError(
+            "Write USER ROLE OBJECT, with --group NAME, --members OBJECT or --everyone in place of USER."
+        )
     *_, role, obj = words
     return subject, role, obj
 
@@ -35,11 +38,12 @@ async def grant(
     authorizer: Authorizer,
     words: tuple[str, ...],
     group: str | None,
+    members: str | None,
     everyone: bool,
     expires: datetime | None,
 ) -> None:
     """Give a subject a role on an object and all below it."""
-    subject, role, obj = _named_grant(words, group, everyone)
+    subject, role, obj = _named_grant(words, group, members, everyone)
     changed = await authorizer.grant(subject, role, obj, expires=expires)
     what = f"role {role!r} on {obj!r}{f' until {expires.isoformat()}' if expires else ''}"
     who = describe(subject)
@@ -50,24 +54,30 @@ async def grant(
 @_grant_words
 @subject_options
 @with_authorizer
-async def revoke(authorizer: Authorizer, words: tuple[str, ...], group: str | None, everyone: bool) -> None:
+async def revoke(
+    authorizer: Authorizer, words: tuple[str, ...], group: str | None, members: str | None, everyone: bool
+) -> None:
     """Take a grant back."""
-    subject, role, obj = _named_grant(words, group, everyone)
+    subject, role, obj = _named_grant(words, group, members, everyone)
     changed = await authorizer.revoke(subject, role, obj)
     who, what = describe(subject), f"role {role!r} on {obj!r}"
     absent = f"No change: {who} has no grant of {what}. For access from elsewhere, see `hauth explain`."
     answer(f"Took {what} from {who}." if changed else absent, {"changed": changed})
+    for kept in await authorizer.grants(subject=subject, role=role, obj=obj, derived=True) if changed else ():
+        say(f"The same role is still read from {kept.source}.", err=True)
 
 
 @click.command()
 @click.option("--user", metavar="ID", help="The subject is this user.")
 @subject_options
+@click.option("--anyone", is_flag=True, help="The subject is anyone, signed in or not. Needs --derived.")
 @click.option("--role", metavar="NAME", help="Of this role.")
 @click.option("--object", "obj", metavar="OBJECT", help="Made on this very object.")
 @click.option("--within", metavar="OBJECT", help="On this object or below it.")
 @click.option("--covering", metavar="OBJECT", help="On this object or above it.")
 @click.option("--author", metavar="ID", help="Given by this user.")
 @click.option("--unbacked", is_flag=True, help="That their author could no longer make.")
+@click.option("--derived", is_flag=True, help="Those read from your own tables, in place of the stored ones.")
 @click.option(
     "--state", type=click.Choice(["live", "expired", "any"]), default="live", help="Default: live ones."
 )
@@ -77,19 +87,26 @@ async def grants(
     authorizer: Authorizer,
     user: str | None,
     group: str | None,
+    members: str | None,
     everyone: bool,
+    anyone: bool,
     state: str,
     limit: int | None,
     **filters: Any,
 ) -> None:
     """List the grants that match every filter, oldest first."""
-    filters["subject"] = subject_from(user, group, everyone)
+    subject = subject_from(user, group, members, everyone)
+    if anyone and (subject is not None or not filters["derived"]):
+        raise click.UsageError("--anyone goes with --derived, and with no other subject.")
+    filters["subject"] = ANYONE if anyone else subject
     filters["expired"] = None if state == "any" else state == "expired"
     found = await limited(partial(authorizer.grants, **filters), limit)
     if json_wanted():
         print_json(list(map(grant_data, found)))
-    else:
-        await _print_grants(authorizer, found)
+        return
+    await _print_grants(authorizer, found)
+    if authorizer.model.access.sources and not filters["derived"]:
+        say("These are the stored grants. For those read from your own tables, add --derived.", err=True)
 
 
 @click.command("remove-user")
@@ -101,12 +118,23 @@ async def remove_user(authorizer: Authorizer, user: str, cascade: bool) -> None:
     removed = await authorizer.remove_user(user, cascade=cascade)
     if json_wanted():
         print_json(list(map(grant_data, removed)))
+        if removed.remaining:
+            lines = (f"  {grant}" for grant in removed.remaining)
+            say("\n".join([_what_remains(removed.remaining), *lines]), err=True)
         return
     say(f"Removed {count(len(removed), 'grant')}. User {user!r} is now in no stored group.")
     if removed:
         await _print_grants(authorizer, removed)
+    if removed.remaining:
+        say(_what_remains(removed.remaining))
+        await _print_grants(authorizer, removed.remaining)
     if not cascade and await authorizer.grants(author=user, limit=1):
         say("What they handed out still stands. See `hauth grants --author`, or repeat with --cascade.")
+
+
+def _what_remains(remaining: list[Grant]) -> str:
+    number = ("at least " if len(remaining) == MOST_REMAINING else "") + count(len(remaining), "grant")
+    return f"The application's own tables still give them {number}, which only a change there can end:"
 
 
 async def _print_grants(authorizer: Authorizer, found: list[Grant]) -> None:
@@ -114,6 +142,9 @@ async def _print_grants(authorizer: Authorizer, found: list[Grant]) -> None:
     labels: dict[str, str] = {}
     for start in range(0, len(objects), MAX_BATCH):
         labels |= await authorizer.labels(objects[start : start + MAX_BATCH])
+
+    # A column of its own, since a user's id could pass for a source.
+    has_sources = any(grant.source for grant in found)
 
     def row(grant: Grant) -> list[str]:
         label = labels.get(grant.object, "")
@@ -124,7 +155,10 @@ async def _print_grants(authorizer: Authorizer, found: list[Grant]) -> None:
             "" if label == grant.object.split(":", 1)[-1] else label,
             when(grant.expires) + (" (expired)" if grant.expired else ""),
             grant.author or "",
+            *([grant.source or ""] if has_sources else []),
         ]
 
     headings = ["Type", "Subject", "Role", "Object", "Label", "Expires (UTC)", "Given by"]
+    if has_sources:
+        headings.append("Read from")
     print_table(headings, map(row, found), "No grants.")

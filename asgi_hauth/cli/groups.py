@@ -4,6 +4,7 @@ import click
 
 from ..authorizer import Authorizer
 from ..core.subjects import Group, describe
+from ..model.groups import MEMBERS
 from .output import answer, print_listing, subject_data, type_and_name
 from .session import F, collect, connection_options, json_option, run, with_authorizer
 
@@ -21,12 +22,15 @@ def groups(context: click.Context) -> None:
 
 
 @groups.command()
-@click.argument("group")
+@click.argument("group", required=False)
+@click.option("--of", metavar="OBJECT", help="List this object's members, in place of a group's.")
 @with_authorizer
-async def members(authorizer: Authorizer, group: str) -> None:
+async def members(authorizer: Authorizer, group: str | None, of: str | None) -> None:
     """List the direct members of GROUP."""
-    found = await authorizer.members(Group(group))
-    if_empty = f"Group {group!r} has no stored members."
+    if (group is None) == (of is None):
+        raise click.UsageError("Name one: a GROUP, or --of OBJECT.")
+    found = await authorizer.members(Group(MEMBERS if group is None else group, of=of))
+    if_empty = f"Group {group!r} has no stored members." if of is None else f"{of!r} has no members."
     print_listing(list(map(subject_data, found)), ["Type", "Member"], map(type_and_name, found), if_empty)
 
 

@@ -30,13 +30,14 @@ async def history(
     authorizer: Authorizer,
     user: str | None,
     group: str | None,
+    members: str | None,
     everyone: bool,
     members_of: str | None,
     limit: int | None,
     **filters: Any,
 ) -> None:
     """List changes to grants, roles and groups, newest first."""
-    filters["subject"] = subject_from(user, group, everyone)
+    filters["subject"] = subject_from(user, group, members, everyone)
     filters["group"] = None if members_of is None else Group(members_of)
     changes = await limited(partial(authorizer.history, newest_first=True, **filters), limit)
     rows = ([when(change.at), change.actor or "", change.kind, _summary(change)] for change in changes)

@@ -27,6 +27,8 @@ _IN_OUR_WORDS = {
     ", or `await authorizer.install()`": "",
     "For no limit, pass None.": "For no limit, leave it out.",
     'is "entity:id", ("entity", id) or "root"': "is written entity:id, or root",
+    'of= is an object, "entity:id" or ("entity", id)': "Members belong to an object, written entity:id",
+    "Leave out author= and unbacked=.": "Leave out --author and --unbacked.",
 }
 
 
@@ -109,7 +111,7 @@ def subject_data(subject: Grantee | None) -> dict[str, str | None]:
 
 
 def grant_data(grant: Grant) -> dict[str, object]:
-    fields = ("role", "object", "expires", "expired", "author", "created")
+    fields = ("role", "object", "expires", "expired", "author", "created", "source")
     return {"id": grant.id, **subject_data(grant.subject), **{name: getattr(grant, name) for name in fields}}
 
 

@@ -14,6 +14,7 @@ from ..admin.management import MAX_GRANTS_AT_ONCE
 from ..core.records import Grant
 from ..core.subjects import EVERYONE, Everyone, Group
 from ..errors import InvalidInput, shown, unknown
+from ..model.groups import MEMBERS
 from .cells import from_cell, to_cell
 from .moments import Calendar
 from .output import type_and_name
@@ -186,10 +187,14 @@ def _subject(kind: str, name: str) -> str | Group | Everyone:
                     f"subject_type is everyone, but the subject is {shown(name)}. Leave it empty."
                 )
             return EVERYONE
-        case "" | "user" | "group" if not name:
+        case "" | "user" | "group" | "members" if not name:
             raise ValueError("The subject is empty.")
         case "" | "user":
             return name
         case "group":
             return Group(name)
-    raise ValueError(unknown("subject_type", kind, ("user", "group", "everyone")))
+        case "members":
+            return Group(MEMBERS, of=name)
+        case "anyone":
+            raise ValueError("Anyone cannot be granted to. Say which rows are open to it with FromRow.")
+    raise ValueError(unknown("subject_type", kind, ("user", "group", "members", "everyone")))

@@ -54,7 +54,8 @@ async def import_grants(
         )
     except InvalidGrants as error:
         refused = {lines[index]: reworded(reason) for index, reason in error.problems.items()}
-        return Outcome(len(rows), 0, dict(sorted((refused | sheet.problems).items())))
+        refused |= {line: reworded(reason) for line, reason in sheet.problems.items()}
+        return Outcome(len(rows), 0, dict(sorted(refused.items())))
     return Outcome(len(rows), changed, {})
 
 
@@ -86,8 +87,8 @@ async def import_(
 ) -> None:
     """Make all of the grants in a CSV file, or none.
 
-    The columns are subject, role and object, and optionally subject_type (user, group or everyone)
-    and expires. FILE may be - for standard input.
+    The columns are subject, role and object, and optionally subject_type (user, group, members or
+    everyone) and expires. FILE may be - for standard input.
     """
     data = file.read(MAX_FILE_BYTES + 1)
     if len(data) > MAX_FILE_BYTES:
@@ -139,7 +140,10 @@ def _report(outcome: Outcome, dry_run: bool) -> None:
 @click.argument("file", default="-", type=click.Path(dir_okay=False, writable=True, allow_dash=True))
 @connection_options
 def export(file: str) -> None:
-    """Write every live grant as CSV, to FILE or standard output."""
+    """Write every live stored grant as CSV, to FILE or standard output.
+
+    Grants that are read from your own tables are left out: an import would store them for good.
+    """
     grants = run(lambda authorizer: collect(authorizer.grants))
     text = write_sheet(grants)
     if file == "-":

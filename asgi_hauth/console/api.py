@@ -11,7 +11,7 @@ from starlette.responses import Response
 
 from ..authorizer import Authorizer
 from ..core.records import Change, Grant
-from ..core.subjects import Group
+from ..core.subjects import named_groups
 from ..errors import HAuthError, InvalidInput, shown
 from . import forgery, operations
 from .failures import Failure, failure_of
@@ -93,6 +93,7 @@ async def _grants(viewer: Viewer, fields: Fields) -> Json:
         role=fields.optional("role"),
         author=fields.optional("author"),
         expired=fields.flag("expired"),
+        derived=fields.flag("derived"),
         after=fields.number("after"),
         limit=_limit(fields),
     )
@@ -103,11 +104,14 @@ async def _explain(viewer: Viewer, fields: Fields) -> Json:
     why = await operations.explain(viewer, fields)
 
     def with_groups(grants: list[Grant]) -> list[Json]:
-        return [_grant(grant) | {"via": [group.name for group in grant.via]} for grant in grants]
+        return [_grant(grant) | {"via": named_groups(grant.via)} for grant in grants]
 
     return _named(why, "allowed", "user", "action", "object", "exists", "path", "roles") | {
         "grants": with_groups(why.grants),
         "near": with_groups(why.near),
+        "private_at": why.private_at,
+        "forbidden_at": why.forbidden_at,
+        "forbidden_by": repr(why.forbidden_by) if why.forbidden_by else None,
     }
 
 
@@ -129,7 +133,7 @@ async def _groups(viewer: Viewer, fields: Fields) -> Json:
 
 
 async def _members(viewer: Viewer, fields: Fields) -> Json:
-    return _listing(map(subject_fields, await viewer.actor.members(Group(fields.required("group")))))
+    return _listing(map(subject_fields, await viewer.actor.members(fields.group())))
 
 
 async def _set_role(viewer: Viewer, fields: Fields) -> bool:
@@ -137,7 +141,8 @@ async def _set_role(viewer: Viewer, fields: Fields) -> bool:
 
 
 async def _remove_user(viewer: Viewer, fields: Fields) -> Json:
-    return _listing(map(_grant, await operations.remove_user(viewer, fields)))
+    removed = await operations.remove_user(viewer, fields)
+    return _listing(map(_grant, removed)) | {"remaining": list(map(_grant, removed.remaining))}
 
 
 def _write(operation: Callable[[Viewer, Fields], Awaitable[bool]], *names: str) -> Call:
@@ -163,7 +168,7 @@ def _named(record: object, *names: str) -> Json:
 
 
 def _grant(grant: Grant) -> Json:
-    terms = _named(grant, "role", "object", "expires", "expired", "author", "created")
+    terms = _named(grant, "role", "object", "expires", "expired", "author", "created", "source")
     return subject_fields(grant.subject) | terms
 
 
@@ -188,17 +193,17 @@ CALLS: Final = {
     "browse": Call("GET", _browse, ("entity", "parent", "search", *_PAGED)),
     "trail": Call("GET", _trail, ("object",)),
     "grantable_roles": Call("GET", _grantable_roles, ("object",)),
-    "grants": Call("GET", _grants, (*_RECORDS, "covering", "held_by", "author", "expired")),
-    "explain": Call("GET", _explain, ("user", "action", "object")),
+    "grants": Call("GET", _grants, (*_RECORDS, "covering", "held_by", "author", "expired", "derived")),
+    "explain": Call("GET", _explain, ("user", "anonymous", "action", "object")),
     "history": Call("GET", _history, (*_RECORDS, "group", "actor", "kind", "since", "until")),
     "roles": Call("GET", _roles),
     "groups": Call("GET", _groups, _PAGED),
-    "members": Call("GET", _members, ("group",)),
+    "members": Call("GET", _members, ("group", "of")),
     "grant": _write(operations.grant, *_SUBJECT, "role", "object", "expires"),
     "revoke": _write(operations.revoke, *_SUBJECT, "role", "object"),
     "set_role": _write(_set_role, "role", "actions"),
     "delete_role": _write(operations.delete_role, "role", "drop_grants"),
-    "add_member": _write(operations.add_member, "group", *_SUBJECT),
-    "remove_member": _write(operations.remove_member, "group", *_SUBJECT),
+    "add_member": _write(operations.add_member, "group", "of", *_SUBJECT),
+    "remove_member": _write(operations.remove_member, "group", "of", *_SUBJECT),
     "remove_user": Call("POST", _remove_user, ("user", "cascade")),
 }

@@ -10,12 +10,13 @@ from urllib.parse import parse_qsl, unquote
 
 from starlette.requests import ClientDisconnect, Request
 
-from ..core.subjects import EVERYONE, Everyone, Grantee, Group
+from ..core.subjects import ANYONE, EVERYONE, Grantee, Group
 from ..errors import InvalidInput, shown, unknown
+from ..model.groups import MEMBERS
 from .failures import BadRequest
 
 MAX_BODY_BYTES: Final = 256 * 1024
-SUBJECT_TYPES: Final = ("user", "group", "everyone")
+SUBJECT_TYPES: Final = ("user", "group", "members", "everyone", "anyone")
 # Browsers rewrite line breaks in a form's values. A field with this suffix is percent-encoded once more.
 EXACT: Final = ".exact"
 
@@ -92,23 +93,34 @@ class Fields:
             )
         return moment
 
-    def optional_subject(self) -> str | Group | Everyone | None:
+    def optional_subject(self) -> Grantee | None:
         kind, name = self.optional("subject_type"), self.optional("subject")
         if kind is not None and kind not in SUBJECT_TYPES:
             raise InvalidInput(unknown("subject_type", kind, SUBJECT_TYPES))
-        if kind != "everyone":
-            return Group(name) if kind == "group" and name is not None else name
-        if name is not None:
-            raise InvalidInput(
-                f"Everyone has no name, but {shown(name)} was given. Clear it, or choose user or group."
-            )
-        return EVERYONE
+        if kind in ("everyone", "anyone"):
+            if name is not None:
+                raise InvalidInput(
+                    f"{kind.title()} has no name, but {shown(name)} was given. "
+                    "Clear it, or choose user or group."
+                )
+            return EVERYONE if kind == "everyone" else ANYONE
+        if name is None or kind in (None, "user"):
+            return name
+        if kind == "group":
+            return Group(name)
+        if ":" not in name:
+            raise InvalidInput(f"Members belong to an object, written entity:id, not {shown(name)}.")
+        return Group(MEMBERS, of=name)
 
-    def subject(self) -> str | Group | Everyone:
+    def subject(self) -> Grantee:
         subject = self.optional_subject()
         if subject is None:
             raise InvalidInput("The subject is missing. Give a user's id or a group's name.")
         return subject
+
+    def group(self) -> Group:
+        """With `of`, the members of that object."""
+        return Group(self.required("group"), of=self.optional("of"))
 
     def refuse_padding(self, name: str) -> None:
         """For a typed name. Trimming it would be a guess, and keeping it would name someone else."""

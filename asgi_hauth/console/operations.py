@@ -1,7 +1,7 @@
 """The operations that the forms and the JSON API share, each from a request's fields to one call."""
 
-from ..core.records import Change, Explanation, Grant, Page
-from ..core.subjects import Everyone, Group
+from ..core.records import Change, Explanation, Page, Removal
+from ..core.subjects import Anyone, Everyone, Group
 from ..errors import InvalidInput
 from .fields import Fields
 from .viewer import Viewer
@@ -24,20 +24,22 @@ async def delete_role(viewer: Viewer, fields: Fields) -> bool:
 
 
 async def add_member(viewer: Viewer, fields: Fields) -> bool:
-    return await viewer.actor.add_member(Group(fields.required("group")), _member(fields))
+    return await viewer.actor.add_member(fields.group(), _member(fields))
 
 
 async def remove_member(viewer: Viewer, fields: Fields) -> bool:
-    return await viewer.actor.remove_member(Group(fields.required("group")), _member(fields))
+    return await viewer.actor.remove_member(fields.group(), _member(fields))
 
 
-async def remove_user(viewer: Viewer, fields: Fields) -> list[Grant]:
+async def remove_user(viewer: Viewer, fields: Fields) -> Removal:
     return await viewer.actor.remove_user(fields.required("user"), cascade=fields.flag("cascade"))
 
 
 async def explain(viewer: Viewer, fields: Fields) -> Explanation:
     obj = await viewer.overseen(fields.required("object"))
-    user = viewer.asked_about(fields.required("user"))
+    if fields.flag("anonymous") and fields.optional("user") is not None:
+        raise InvalidInput("Someone who is not signed in has no id. Clear the user, or ask for them alone.")
+    user = None if fields.flag("anonymous") else viewer.asked_about(fields.required("user"))
     return await viewer.actor.explain(user, fields.required("action"), obj)
 
 
@@ -63,4 +65,6 @@ def _member(fields: Fields) -> str | Group:
     member = fields.subject()
     if isinstance(member, Everyone):
         raise InvalidInput("Everyone cannot be a member of a group. Grant to everyone directly.")
+    if isinstance(member, Anyone):
+        raise InvalidInput("Anyone cannot be a member of a group. Name a user or a group.")
     return member

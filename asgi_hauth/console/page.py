@@ -27,8 +27,8 @@ class Screen(NamedTuple):
 
     template: str
     show: Callable[[Viewer, Fields], Awaitable[Context]]
-    submit: Callable[[Viewer, Fields], Awaitable[str]] | None = None
-    """Makes the change that the page's form asks for, and returns the address to go on to."""
+    submit: Callable[[Viewer, Fields], Awaitable[str | Context]] | None = None
+    """Makes the change that the form asks for. Returns the address to go on to, or an outcome to show."""
     is_query: bool = False
     """The page is a question and its answer. Where the question is wrong, it is shown without the answer."""
     is_for_anyone: bool = False
@@ -63,7 +63,10 @@ class PageRequest:
             if submit:
                 try:
                     forgery.require_token(self._token, self._fields.typed(forgery.FIELD))
-                    return RedirectResponse(await submit(viewer, self._fields), HTTPStatus.SEE_OTHER)
+                    outcome = await submit(viewer, self._fields)
+                    if isinstance(outcome, str):
+                        return RedirectResponse(outcome, HTTPStatus.SEE_OTHER)
+                    return self._render(screen.template, outcome, None)
                 except _MISTAKES as mistake:
                     failure = failure_of(mistake)
             return await self._show(screen, viewer, failure)

@@ -38,6 +38,12 @@ def visible(name: str) -> Markup:
     )
 
 
+def _has_members(model: Model, obj: str) -> bool:
+    """A record can name members that only another version's model has."""
+    entity = model.entities.get(entity_of(obj))
+    return bool(entity and entity.members)
+
+
 def _in_utc(moment: datetime | str) -> datetime:
     # The history keeps its expiries as text.
     return (datetime.fromisoformat(moment) if isinstance(moment, str) else moment).astimezone(UTC)
@@ -72,6 +78,7 @@ def _environment() -> Environment:
         url=url,
         with_changed=_with_changed,
         subject_fields=subject_fields,
+        has_members=_has_members,
         ROOT=ROOT,
         EXACT=EXACT,
         CHANGE_KINDS=CHANGE_KINDS,

@@ -2,20 +2,21 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Final, Self
+from typing import Any, Final, Self
 
 from starlette.requests import Request
 
 from ..authorizer import Actor, Authorizer
-from ..core.records import Change, Grant, Node
-from ..core.subjects import User, user_id
+from ..core.records import Change, Grant, Node, Page
+from ..core.subjects import Group, User, user_id
 from ..errors import Denied, InvalidInput, NotFound
 from ..middleware import user_of
-from ..model import ROOT
+from ..model import GRANT, ROOT
 
 OUT_OF_REACH: Final = (
     "That object does not exist, or lies outside your part of the tree. Check its id, or find it in the tree."
 )
+OR_FORBIDDEN: Final = " A rule of the application can also take an object out of your part."
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,17 @@ class Viewer:
     def manages_anything(self) -> bool:
         return bool(self.subtrees) or self.is_administrator
 
+    @property
+    def may_be_forbidden(self) -> bool:
+        """Whether a Forbid could keep them from overseeing what their roles cover."""
+        return not self.oversees_root and any(self.actor.model.access.forbidding(GRANT))
+
     def require_authority(self) -> None:
         if not self.manages_anything:
+            where = ", where no rule of the application forbids it" if self.may_be_forbidden else ""
             raise Denied(
-                "You manage access to nothing. That takes a role with 'grant'; ask whoever is in charge."
+                f"You manage access to nothing. That takes a role with 'grant'{where}; "
+                "ask whoever is in charge."
             )
 
     def require_administrator(self) -> None:
@@ -68,7 +76,7 @@ class Viewer:
         except (Denied, InvalidInput):
             if self.oversees_root:
                 raise
-            raise Denied(OUT_OF_REACH) from None
+            raise Denied(OUT_OF_REACH + (OR_FORBIDDEN if self.may_be_forbidden else "")) from None
 
     async def overseen(self, obj: str) -> str:
         """Every object from a request passes through here, or through `trail`, before any other call."""
@@ -81,8 +89,20 @@ class Viewer:
     async def overseen_if_given(self, obj: str | None) -> str | None:
         return None if obj is None else await self.overseen(obj)
 
-    async def labels_in(self, records: Iterable[Grant | Change]) -> dict[str, str]:
-        return await self.actor.labels({record.object for record in records if record.object})
+    async def labels_in(self, records: Iterable[Grant | Change], also: Iterable[str] = ()) -> dict[str, str]:
+        """Of their objects, and of those whose members they name, as far as the viewer oversees them."""
+        objects = set(also)
+        for record in records:
+            if record.object:
+                objects.add(record.object)
+            if isinstance(record.subject, Group) and record.subject.of:
+                objects.add(record.subject.of)
+        return await self.actor.labels(objects)
+
+    async def derived_grants(self, **filters: Any) -> Page[Grant]:
+        if not self.actor.model.access.sources:
+            return Page()
+        return await self.actor.grants(derived=True, **filters)
 
 
 async def _administers(actor: Actor) -> bool:

@@ -94,6 +94,11 @@ def groups_in(tags: Iterable[str]) -> tuple[Group, ...]:
     return tuple(group_of(tag) for tag in tags if tag.startswith((GROUP_PREFIX, MEMBERS_PREFIX)))
 
 
+def named_groups(via: Iterable[Group]) -> list[str]:
+    """Without an object's members, which join no group and so can only be the grant's own subject."""
+    return [group.name for group in via if group.of is None]
+
+
 def owners_of(tags: Iterable[str]) -> set[str]:
     """The objects to which the groups among these subjects belong."""
     return {tag.removeprefix(MEMBERS_PREFIX) for tag in tags if tag.startswith(MEMBERS_PREFIX)}

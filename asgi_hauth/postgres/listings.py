@@ -79,9 +79,10 @@ class Listings:
         for entity, table in self._tables.items():
             bind = Arguments()
             if (given := rows.given_by_columns(entity, _row, bind)) != FALSE:
-                objects += [
-                    f"{entity}:{key}" for (key,) in await self._rows(table, "", [given], bind, None, limit)
-                ]
+                # Or rows on which it is forbidden could use up the limit.
+                conditions = [given, rows.predicate(entity, _row, bind)]
+                found = await self._rows(table, "", conditions, bind, None, limit)
+                objects += [f"{entity}:{key}" for (key,) in found]
         return objects
 
     async def nodes(

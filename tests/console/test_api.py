@@ -14,8 +14,9 @@ async def test_a_grant_is_made_listed_explained_and_revoked(head):
     assert made.json() == {"changed": True}
     [grant] = (await head.read("grants", object="warehouse:1"))["items"]
     terms = {"expires": "2100-01-31T17:00:00+00:00", "expired": False, "author": "south-head"}
-    assert grant == {"subject_type": "user", **KEEPER, **terms, "created": grant["created"]}
+    assert grant == {"subject_type": "user", **KEEPER, **terms, "created": grant["created"], "source": None}
     assert await head.read("explain", user="keeper", action="issue", object="warehouse:1") == {
+        **dict.fromkeys(["private_at", "forbidden_at", "forbidden_by"]),
         "allowed": True,
         "user": "keeper",
         "action": "warehouse.issue",

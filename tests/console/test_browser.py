@@ -11,6 +11,7 @@ from starlette.responses import HTMLResponse
 
 from asgi_hauth import Entity, Group, Model
 
+from .. import tenants
 from .servers import serving
 from .site import application
 
@@ -225,3 +226,24 @@ async def test_behind_a_proxy_own_forms_work_and_a_neighbours_do_not(browser, ap
             async with signed_in(browser, "south-head", f"http://{host}:{port}") as page:
                 await try_both(page, host)
     assert not await authz.grants(subject="intruder")
+
+
+async def test_members_and_the_signed_out_work_by_keyboard_without_javascript(browser, db, authorizers):
+    await db.execute(tenants.TABLES)
+    authz = authorizers(tenants.MODEL)
+    await authz.install()
+    async with (
+        serving(application(authz)) as port,
+        signed_in(browser, "boss", f"http://127.0.0.1:{port}", java_script_enabled=False) as page,
+    ):
+        await page.goto("/access/object?object=project:11")
+        await page.get_by_label("User or group").select_option(label="Members of")
+        await fill_grant(page, "team:7", "editor")
+        await page.get_by_label("Give to").press("Enter")
+        await expect(page.locator("#direct")).to_contain_text("members of Design")
+
+        await page.goto("/access/why?object=project:10")
+        await page.get_by_label("Action").select_option("project.view")
+        await page.get_by_label("Someone who is not signed in").press("Space")
+        await page.get_by_label("Object", exact=True).press("Enter")
+        await expect(page.locator("#answer")).to_contain_text("anyone, signed in or not")

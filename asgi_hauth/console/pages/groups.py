@@ -1,6 +1,5 @@
 """Groups and their members, for administrators."""
 
-from ...core.subjects import Group
 from .. import operations
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context
@@ -15,9 +14,11 @@ async def show_all(viewer: Viewer, fields: Fields) -> Context:
 
 async def show(viewer: Viewer, fields: Fields) -> Context:
     viewer.require_administrator()
-    group, start = Group(fields.required("group")), fields.number("start") or 0
+    group, start = fields.group(), fields.number("start") or 0
     members, end = await viewer.actor.members(group), start + PAGE_SIZE
     grants = await viewer.actor.grants(subject=group, after=fields.number("after"), limit=PAGE_SIZE)
+    after = fields.number("derived_after")
+    derived = await viewer.derived_grants(subject=group, after=after, limit=PAGE_SIZE)
     return {
         # A removal that failed must not fill in the form that adds.
         "fields": Fields() if fields.flag("remove") else fields,
@@ -26,7 +27,8 @@ async def show(viewer: Viewer, fields: Fields) -> Context:
         "count": len(members),
         "next": end if end < len(members) else None,
         "grants": grants,
-        "labels": await viewer.labels_in(grants),
+        "derived": derived,
+        "labels": await viewer.labels_in([*grants, *derived], also=[group.of] if group.of else []),
     }
 
 

@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 from ...core.objects import entity_of
 from ...core.records import Node
 from ...errors import Denied, InvalidInput, NotFound
-from ...model import ROOT, Model
+from ...model import GRANT, ROOT, FromTable, Model, covers
 from ..fields import Fields
 from ..page import PAGE_SIZE, Context
 from ..rendering import url
@@ -42,10 +42,14 @@ async def show(viewer: Viewer, fields: Fields) -> Context:
         runs = await children(viewer, trail[0].object, entity, after)
         overseen = await viewer.actor.labels([node.object for node in trail])
         return context | {"trail": trail, "overseen": overseen, "runs": runs}
+    if entity:
+        return context | {"every": entity, "runs": await children(viewer, None, entity, after)}
     start = fields.number("start") or 0
     tops, end = viewer.subtrees, start + PAGE_SIZE
     return context | {
         "runs": [Run(tops[start:end], url("", start=end) if end < len(tops) else None)],
+        # `subtrees` stops at some number of these, so each gets a full list of its own.
+        "given_by_columns": [] if viewer.oversees_root else _given_by_columns(model),
         "opened": await children(viewer, tops[0].object) if len(tops) == 1 else None,
     }
 
@@ -60,11 +64,14 @@ def child_entities(model: Model, entity: str) -> list[str]:
 
 
 async def children(
-    viewer: Viewer, parent: str, only: str | None = None, after: str | None = None
+    viewer: Viewer, parent: str | None, only: str | None = None, after: str | None = None
 ) -> list[Run]:
-    """Each entity is paged apart, so that 100,000 of one do not bury three of another."""
+    """Each entity is paged apart, so that 100,000 of one do not bury three of another.
+
+    With no parent, it lists every object of the `only` entity that the viewer oversees.
+    """
     runs = []
-    for entity in [only] if only else child_entities(viewer.actor.model, entity_of(parent)):
+    for entity in [only] if only else child_entities(viewer.actor.model, entity_of(parent or ROOT)):
         start = _key_after(after, entity)
         if nodes := await viewer.actor.browse(entity, parent=parent, after=start, limit=PAGE_SIZE):
             more = url("", parent=parent, entity=entity, after=nodes[-1].object)
@@ -90,6 +97,12 @@ async def search(viewer: Viewer, text: str, only: str | None = None, after: str 
         with suppress(Denied, NotFound):  # moved or deleted since
             trails.append(await viewer.trail(node.object))
     return Matches(trails, found[SEARCH_SIZE - 1].object if len(found) > SEARCH_SIZE else None)
+
+
+def _given_by_columns(model: Model) -> list[str]:
+    """The entities whose own columns can put someone in charge of a row."""
+    own = ((name, source) for name, source in model.access.sources if not isinstance(source, FromTable))
+    return list(dict.fromkeys(name for name, source in own if covers(model.roles[source.role], GRANT)))
 
 
 def _key_after(last: str | None, entity: str) -> str | None:

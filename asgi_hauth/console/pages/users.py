@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Final
 
+from ...admin.leavers import MOST_REMAINING
 from ...core.records import Grant
 from ...core.subjects import Grantee, user_id
 from .. import operations
@@ -33,7 +34,10 @@ class Box:
 
 async def show_all(viewer: Viewer, fields: Fields) -> Context:
     grants = await viewer.actor.grants(
-        author=fields.optional("author"), after=fields.number("after"), limit=PAGE_SIZE
+        author=fields.optional("author"),
+        derived=fields.flag("derived"),
+        after=fields.number("after"),
+        limit=PAGE_SIZE,
     )
     return {"grants": grants, "labels": await viewer.labels_in(grants)}
 
@@ -43,13 +47,17 @@ async def show(viewer: Viewer, fields: Fields) -> Context:
     held = await viewer.actor.grants(
         held_by=viewer.asked_about(user), after=fields.number("after"), limit=PAGE_SIZE
     )
+    derived = await viewer.derived_grants(
+        held_by=viewer.asked_about(user), after=fields.number("derived_after"), limit=PAGE_SIZE
+    )
     top, handed_on = await _handed_on(viewer, user)
     return {
         "user": user,
         "held": held,
-        "givers": _boxes(held, lambda grant: grant.author),
+        "derived": derived,
+        "givers": _boxes([*held, *derived], lambda grant: grant.author),
         "top": top,
-        "labels": await viewer.labels_in([*held, *handed_on]),
+        "labels": await viewer.labels_in([*held, *derived, *handed_on]),
     }
 
 
@@ -58,9 +66,13 @@ async def confirm_removal(viewer: Viewer, fields: Fields) -> Context:
     return {"user": user_id(fields.required("user"))}
 
 
-async def remove(viewer: Viewer, fields: Fields) -> str:
-    await operations.remove_user(viewer, fields)
+async def remove(viewer: Viewer, fields: Fields) -> str | Context:
+    remaining = (await operations.remove_user(viewer, fields)).remaining
     user = fields.required("user")
+    if remaining:
+        # Not on the user's page, which shows only what lies in the viewer's own part of the tree.
+        labels, is_cut = await viewer.labels_in(remaining), len(remaining) == MOST_REMAINING
+        return {"user": user, "remaining": remaining, "is_cut": is_cut, "labels": labels}
     return url("", done="user_removed") if user == viewer.id else url("user", user=user, done="user_removed")
 
 

@@ -1,6 +1,7 @@
 """Why a user may, or may not, do an action on an object."""
 
 from ...core.records import Node
+from ...errors import InvalidInput
 from .. import operations
 from ..fields import Fields
 from ..page import Context
@@ -9,7 +10,11 @@ from .tree import names_object, search
 
 
 async def show(viewer: Viewer, fields: Fields) -> Context:
-    if not all(fields.optional(name) for name in ("user", "action", "object")):
+    if not (fields.optional("action") and fields.optional("object")):
+        return {}
+    if not (fields.optional("user") or fields.flag("anonymous")):
+        if viewer.actor.model.access.admits_anyone:  # then the form cannot insist on a user
+            raise InvalidInput("The user is missing. Fill it in, or tick the box for someone not signed in.")
         return {}
     obj = fields.required("object")
     if not names_object(viewer.actor.model, obj):
@@ -17,4 +22,5 @@ async def show(viewer: Viewer, fields: Fields) -> Context:
         return {"matches": await search(viewer, obj.strip() or obj)}
     why = await operations.explain(viewer, fields)
     trail = await viewer.trail(why.object) if why.exists else [Node(name, name) for name in why.path]
-    return {"why": why, "trail": trail, "overseen": await viewer.actor.labels(why.path)}
+    labels = await viewer.labels_in([*why.grants, *why.near], also=why.path)
+    return {"why": why, "trail": trail, "overseen": labels}
