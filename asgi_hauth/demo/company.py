@@ -11,7 +11,7 @@ from typing import Final
 
 import asyncpg
 
-from .. import Authorizer, ConfigurationError, Entity, Group, Model
+from .. import Authorizer, ConfigurationError, Entity, FromColumn, Group, Model
 
 CONNECT_SECONDS: Final = 10
 
@@ -25,22 +25,26 @@ USERS: Final = {
     "yard-foreman": "foreman on warehouse 2",
     "yard-temp": "warehouse keeper on warehouse 2, for a week",
     "auditor": "viewer on root, through the group auditors",
+    "accountant": "head of department 52, by its head_id column",
     "newcomer": "no access to begin with",
 }
 
 _TABLES = """
 CREATE TABLE {schema}.branches (id integer PRIMARY KEY, name text NOT NULL);
 CREATE TABLE {schema}.departments (
-    id integer PRIMARY KEY, name text NOT NULL, branch_id integer NOT NULL REFERENCES {schema}.branches);
+    id integer PRIMARY KEY, name text NOT NULL, branch_id integer NOT NULL REFERENCES {schema}.branches,
+    head_id text, confidential boolean NOT NULL DEFAULT false);
 CREATE TABLE {schema}.warehouses (
     id integer PRIMARY KEY, name text NOT NULL, branch_id integer NOT NULL REFERENCES {schema}.branches,
     pallets integer NOT NULL DEFAULT 20);
 CREATE INDEX ON {schema}.departments (branch_id);
+CREATE INDEX ON {schema}.departments (head_id);
 CREATE INDEX ON {schema}.warehouses (branch_id);
 
 INSERT INTO {schema}.branches VALUES (4, 'North'), (5, 'South');
 INSERT INTO {schema}.departments VALUES
-    (41, 'North sales', 4), (51, 'South sales', 5), (52, 'South accounts', 5);
+    (41, 'North sales', 4, NULL, false), (51, 'South sales', 5, NULL, false),
+    (52, 'South accounts', 5, 'accountant', true);
 INSERT INTO {schema}.warehouses VALUES (1, 'Quay', 5), (2, 'Yard', 5), (3, 'Depot', 4);
 """
 
@@ -57,6 +61,8 @@ def company_model(schema: str) -> Model:
             parent=in_branch,
             actions=["view", "edit"],
             label="name",
+            grants=[FromColumn("head_id", role="department-head")],
+            private={"confidential": True},
         ),
         Entity(
             "warehouse",
@@ -65,7 +71,11 @@ def company_model(schema: str) -> Model:
             actions=["view", "edit", "receive", "issue"],
             label="name",
         ),
-        roles={"full-access": ["*"], "warehouse-keeper": _KEEPER},
+        roles={
+            "full-access": ["*"],
+            "warehouse-keeper": _KEEPER,
+            "department-head": ["grant", "department.*"],
+        },
     )
 
 

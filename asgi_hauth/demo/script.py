@@ -70,6 +70,8 @@ class Script:
 
         await self._revoke_and_restore()
         await self._move_and_restore()
+        await self._change_head_and_restore()
+        await self._private_row()
         await self._overreach()
 
     def suggest(self) -> None:
@@ -102,13 +104,29 @@ class Script:
     async def _move_and_restore(self) -> None:
         say("\nPlain SQL moves warehouse 2 to branch 4, and back. No grant changes.")
         for branch, south, north in ((4, 403, 200), (5, 200, 403)):
-            sql = f"UPDATE {self._company.table('warehouse')} SET branch_id = {branch} WHERE id = 2"
-            await self._company.pool.execute(sql)
-            # The cache hears of it within milliseconds anyway, but our next request is quicker than that.
-            await self._company.authorizer.sync()
-            say(f"\n  {sql}")
+            await self._update("warehouse", f"SET branch_id = {branch} WHERE id = 2")
             await self._ask("south-head", "GET /warehouses/2", south)
             await self._ask("north-head", "GET /warehouses/2", north)
+
+    async def _change_head_and_restore(self) -> None:
+        say("\nA department's head_id column gives its head access. No grant is stored for it.")
+        for head, former in (("newcomer", "accountant"), ("accountant", "newcomer")):
+            await self._update("department", f"SET head_id = '{head}' WHERE id = 52")
+            await self._ask(head, "GET /departments/52", 200)
+            await self._ask(former, "GET /departments/52", 403)
+
+    async def _private_row(self) -> None:
+        say("\nDepartment 52 is confidential. Grants above it stop there, except for those in charge.")
+        await self._ask("auditor", "GET /departments", 200)
+        await self._ask("auditor", "GET /departments/52", 403)
+        await self._ask("south-head", "GET /departments/52", 200)
+
+    async def _update(self, entity: str, change: str) -> None:
+        sql = f"UPDATE {self._company.table(entity)} {change}"
+        await self._company.pool.execute(sql)
+        # The cache hears of it within milliseconds anyway, but our next request is quicker than that.
+        await self._company.authorizer.sync()
+        say(f"\n  {sql}")
 
     async def _overreach(self) -> None:
         say("\nNobody hands out more than they hold. yard-foreman tries to give newcomer full access:")

@@ -46,6 +46,13 @@ ANSWERS = """
 200 north-head GET /warehouses/2 Yard
 200 south-head GET /warehouses/2 Yard
 403 north-head GET /warehouses/2 Forbidden
+200 newcomer GET /departments/52 South accounts
+403 accountant GET /departments/52 Forbidden
+200 accountant GET /departments/52 South accounts
+403 newcomer GET /departments/52 Forbidden
+200 auditor GET /departments North sales, South sales
+403 auditor GET /departments/52 Forbidden
+200 south-head GET /departments/52 South accounts
 403 newcomer GET /warehouses/2 Forbidden
 """
 
@@ -111,7 +118,7 @@ def test_once_prints_each_answer_and_exits(tmp_path):
     assert answers_in(done.stdout) == ANSWERS.strip().splitlines()
     assert "DEMO ONLY" in done.stdout
     assert "Denied: To grant role 'full-access' on 'warehouse:2'" in done.stdout
-    assert done.stdout.endswith("All 28 answers were as expected.\n")
+    assert done.stdout.endswith("All 35 answers were as expected.\n")
 
 
 def test_serves_its_curl_lines_until_sigterm_and_leaves_nothing():

@@ -12,6 +12,7 @@ WAREHOUSES = {*SOUTH_WAREHOUSES, "/warehouses/3"}
 SOUTH = {"/branches/5", "/departments/51", "/departments/52", *SOUTH_WAREHOUSES}
 NORTH = {"/branches/4", "/departments/41", "/warehouses/3"}
 EVERYTHING = SOUTH | NORTH
+CONFIDENTIAL = {"/departments/52"}
 
 # What each user can view, rename, and move goods in. All else is refused.
 REACH = {
@@ -23,7 +24,8 @@ REACH = {
     "quay-keeper": ({"/warehouses/1"}, set(), {"/warehouses/1"}),
     "yard-foreman": ({"/warehouses/2"}, set(), {"/warehouses/2"}),
     "yard-temp": ({"/warehouses/2"}, set(), {"/warehouses/2"}),
-    "auditor": (EVERYTHING, set(), set()),
+    "auditor": (EVERYTHING - CONFIDENTIAL, set(), set()),
+    "accountant": (CONFIDENTIAL, CONFIDENTIAL, set()),
     "newcomer": (set(), set(), set()),
 }
 
