@@ -10,7 +10,8 @@ TABLES = """
 CREATE TABLE orgs (id integer PRIMARY KEY, name text);
 CREATE TABLE memberships (org_id integer REFERENCES orgs, user_id text, role text);
 CREATE TABLE teams (id integer PRIMARY KEY, org_id integer REFERENCES orgs, name text);
-CREATE TABLE team_members (team_id integer REFERENCES teams ON DELETE CASCADE, user_id text);
+CREATE TABLE team_members (
+    team_id integer REFERENCES teams ON DELETE CASCADE ON UPDATE CASCADE, user_id text);
 CREATE TABLE projects (
     id integer PRIMARY KEY, org_id integer REFERENCES orgs, name text, owner_id text, state text);
 CREATE INDEX ON teams (org_id);

@@ -60,4 +60,6 @@ def _summary(change: Change) -> str:
     text = f"{describe(change.subject)}: role {change.role!r} on {change.object!r}"
     if "object" in before:
         return f"{text} (was {before['object']!r})"
+    if "members_of" in before:
+        return f"{text} (was each member of {before['members_of']!r})"
     return f"{text} until {terms['expires']}" if terms.get("expires") else text

@@ -122,3 +122,10 @@ async def test_removing_a_leaver_says_what_remains(hauth):
     assert for_script.stdout == "[]\n"
     assert "from table memberships" in for_script.stderr
     assert "still give" not in (await hauth("remove-user", "stranger")).stdout
+
+
+async def test_history_says_whose_members_a_grant_followed(hauth, authz, db):
+    await authz.grant(DESIGNERS, "editor", "project:11")
+    await db.execute("UPDATE teams SET id = 9 WHERE id = 7")
+    said = (await hauth("history", "--kind", "rekey")).stdout
+    assert "each member of 'team:9': role 'editor' on 'project:11' (was each member of 'team:7')" in said

@@ -191,3 +191,11 @@ async def test_removing_a_leaver_says_what_remains(director, authz):
     [kept] = (await director.write("remove_user", user="designer")).json()["remaining"]
     assert (kept["subject_type"], kept["subject"]) == ("members", "team:7")
     assert "still has access" not in (await director.submit("remove_user", user="stranger")).text
+
+
+async def test_history_follows_members_whose_object_changes_its_key_or_goes(director, authz, db):
+    await authz.grant(DESIGNERS, "editor", "project:11")
+    await db.execute("UPDATE teams SET id = 9 WHERE id = 7; DELETE FROM teams WHERE id = 9")
+    changes = text_of(await director.page("history"), "changes")
+    assert "editor of members of team:9 team on Merger project was members of team:7" in changes
+    assert "Object deleted editor from members of team:9" in changes
