@@ -7,6 +7,7 @@ from asgi_hauth import Authorizer
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 
 from . import company
+from . import studio as studio_world
 from .databases import connected, dsn_for, fresh_database
 
 
@@ -64,6 +65,15 @@ async def authorizers(dsn):
 async def authz(db, authorizers):
     await db.execute(company.TABLES)
     authorizer = authorizers()
+    await authorizer.install()
+    return authorizer
+
+
+@pytest.fixture
+async def studio(db, authorizers):
+    """Like `authz`, for a model that reads access from the application's tables."""
+    await db.execute(studio_world.TABLES)
+    authorizer = authorizers(studio_world.MODEL)
     await authorizer.install()
     return authorizer
 

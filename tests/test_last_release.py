@@ -4,11 +4,15 @@ A new migration is covered as it stands. For another kind of write, add a row to
 """
 
 import json
+from dataclasses import replace
 from typing import NamedTuple
 
 import pytest
 
+from asgi_hauth import Forbid, Group, Members, Model, Not
+
 from . import last_release
+from .engine.waiting import warm
 from .last_release import MODEL, QUESTIONS, REPOSITORY, contents, run
 from .workers import running_workers
 
@@ -177,6 +181,40 @@ async def test_old_worker_does_not_cache_over_a_swapped_column(before_upgrade, o
     await db.execute("UPDATE warehouses SET branch_id = 4 WHERE id = 2")
     await today.sync()
     assert await old_worker.check(*question) is False
+
+
+async def test_old_worker_serves_beside_a_model_that_reads_the_applications_tables(
+    old_worker, authorizers, db, today
+):
+    await db.execute("""
+        CREATE TABLE crews (branch integer, who text, PRIMARY KEY (branch, who)); CREATE INDEX ON crews (who);
+        ALTER TABLE warehouses ADD sealed json; INSERT INTO crews VALUES (4, 'tom')""")
+    additions = {
+        "branch": {"members": Members("crews", object="branch", user="who")},
+        "warehouse": {"forbid": [Forbid(["*"], when={"sealed": Not(None)})]},
+    }
+    entities = [replace(entity, **additions.get(name, {})) for name, entity in MODEL.entities.items()]
+    newer = authorizers(Model(*entities, roles=MODEL.roles, root_actions=MODEL.root_actions))
+    await newer.install()
+    await newer.grant(Group("members", of="branch:4"), "keeper", "warehouse:3")
+    await old_worker.call("install")
+    assert await newer.diagnose() == []
+    question = ("tom", "edit", "warehouse:3")
+    assert await answer_from_cache(old_worker, question) is False
+    for change, allowed in [
+        ("UPDATE warehouses SET sealed = '1'", False),
+        ("UPDATE warehouses SET sealed = NULL", True),
+        ("DELETE FROM crews", False),
+    ]:
+        await warm(newer, question, not allowed)
+        await db.execute(change)
+        await old_worker.call("sync")
+        assert await newer.check(*question) is allowed
+    await old_worker.call("revoke", "head", "full-access", "branch:5")
+    assert await allowed_by(old_worker) == await truly_allowed(today)
+    # It does not know the triggers on crews, and must not leave them failing.
+    await old_worker.call("uninstall")
+    assert await db.execute("INSERT INTO crews VALUES (4, 'tom')") == "INSERT 0 1"
 
 
 def test_missing_history_is_named_as_the_cause(monkeypatch, tmp_path):

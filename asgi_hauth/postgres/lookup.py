@@ -16,12 +16,13 @@ from .drivers.asyncpg import INSTALL_HINT, Connection
 from .logic import rarely
 from .quoting import quote_name, quote_text
 from .schema.catalog import Table, Tables
-from .schema.installation import STANDBY
+from .schema.installation import STANDBY, replaced_entities
+from .schema.row_security import hidden_restrictions, hiding_restrictions
 from .statements import Statements
 
 MAX_CACHED_GRANTS = 100_000  # of one subject
 
-_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED, _ROW = range(7)
+_PARENT, _MEMBERSHIP, _GRANT, _ROLE, _SERVER, _REPLACED, _ROW, _HIDDEN = range(8)
 
 
 class Extent(enum.Enum):
@@ -41,6 +42,7 @@ class Lookup:
         self._schema = sql.schema
         self._model = model
         self._tables = tables
+        self._replaced = replaced_entities(sql, tables)
         self.derived = derived
         self._most_grants = min(most_grants, MAX_CACHED_GRANTS)
         self._statement = lru_cache(maxsize=200)(self._build)
@@ -83,7 +85,10 @@ class Lookup:
             elif kind == _ROLE:
                 stored_roles.append((owner, target is None, (target or "").split()))
             elif kind == _REPLACED:
-                raise NotInstalled(f"Entity {owner!r} is no longer installed on its table. {INSTALL_HINT}")
+                problem = f"Entity {owner!r} is no longer installed on its table and key column."
+                raise NotInstalled(f"{problem} {INSTALL_HINT}")
+            elif kind == _HIDDEN:
+                raise hidden_restrictions(owner)
             elif owner is None:
                 raise Unavailable(STANDBY)
             else:
@@ -153,23 +158,20 @@ class Lookup:
                 ) AS found (kind, target, role, seconds) WHERE {rarely("length(who.subject)")}"""
             )
         if extent is not Extent.CACHEABLE and self._tables:
-            # The grants may name the rows of a table that was dropped. A lease ends when that happens.
-            ours = ", ".join(
-                f"({quote_text(name)}, {quote_text(table.sql)}::regclass, {quote_text(table.entity.key)})"
-                for name, table in self._tables.items()
-            )
-            selects.append(
-                f"""SELECT {_REPLACED}, column1, NULL, NULL, NULL FROM (VALUES {ours}) ours
-                    WHERE (column1, column2, column3) NOT IN (
-                        SELECT name, relation, key_column FROM {self._schema}.entities
-                        WHERE name <> 'root')"""
-            )
+            selects += self._alarms()
         if roles:
             selects.append(
                 f"""SELECT {_ROLE}, name, CASE WHEN NOT fixed THEN array_to_string(actions, ' ') END,
                     NULL, NULL FROM {self._schema}.roles"""
             )
         return f"WITH RECURSIVE {', '.join(recursions)} {' UNION ALL '.join(selects)}"
+
+    def _alarms(self) -> list[str]:
+        """Rows that come only after DDL that would make answers wrong. A lease ends when that happens."""
+        selects = [f"SELECT {_REPLACED}, name, NULL, NULL, NULL FROM ({self._replaced}) replaced (name)"]
+        if hiding := hiding_restrictions(self._model, self._tables):
+            selects.append(f"SELECT {_HIDDEN}, name, NULL, NULL, NULL FROM ({hiding}) hiding (name)")
+        return selects
 
     def _row_facts(self, tables: Tables) -> list[str]:
         queries = {

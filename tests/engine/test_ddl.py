@@ -144,6 +144,21 @@ async def test_swapped_key_is_refused_by_running_workers_until_adopted(writer, r
     await warm(reader, BOB_RECEIVES)
 
 
+# Only install() can tell whether a new type kept the ids.
+@pytest.mark.parametrize("name", [name for name in NEW_IDS if "retyped" not in name])
+async def test_uncached_worker_refuses_a_new_key_column_until_adopted(name, writer, authorizers, pools, db):
+    await writer.grant(*BOB_KEEPS)
+    uncached = authorizers(database=await pools())
+    await uncached.connect()
+    await db.execute("ALTER TABLE warehouses ALTER id SET STATISTICS 50")
+    assert await uncached.check(*BOB_RECEIVES)
+    await db.execute(NEW_IDS[name])
+    with pytest.raises(NotInstalled, match="key column"):
+        await uncached.check(*BOB_RECEIVES)
+    await writer.install(adopt=True)
+    assert await uncached.check("ann", "view", "warehouse:2")
+
+
 @pytest.mark.parametrize(
     "undone",
     [

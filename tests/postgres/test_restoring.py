@@ -10,10 +10,11 @@ from asgi_hauth import Authorizer, ConfigurationError, Entity, Model, NotInstall
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 from asgi_hauth.engine import shared_cache
 
+from .. import studio
 from ..company import MODEL, TABLES
 from ..databases import connected
 from ..engine.servers import RedisServer
-from ..engine.waiting import KEEPER, RECEIVES, until
+from ..engine.waiting import KEEPER, RECEIVES, until, warm
 
 # aiocache closes its client through a call that redis has deprecated.
 pytestmark = pytest.mark.filterwarnings("ignore:Call to deprecated close")
@@ -130,6 +131,26 @@ async def test_schema_restored_without_rows_is_refused_and_can_be_uninstalled(se
         await execute(dsn, "DELETE FROM warehouses")
         await authz.install()
         assert await authz.diagnose() == []
+
+
+@pytest.mark.parametrize("whole", [True, False], ids=["whole", "without our triggers"])
+async def test_restored_tables_of_members_and_grants_are_watched(whole, server):
+    source, dsn = await new_database(server), server.dsn(await new_database(server))
+    await execute(server.dsn(source), studio.TABLES)
+    async with Authorizer(studio.MODEL, server.dsn(source), timeout=10) as authz:
+        await authz.install()
+    restore(server, source, dsn, *([] if whole else ["--section=pre-data", "--section=data"]))
+    async with Authorizer(studio.MODEL, dsn, timeout=10) as authz:
+        if not whole:
+            keys = "ALTER TABLE {0}s ADD PRIMARY KEY (id);"
+            await execute(dsn, "".join(map(keys.format, studio.MODEL.entities)))
+            with pytest.raises(NotInstalled):
+                await authz.connect()
+            await authz.install()
+        await warm(authz, studio.TEAM_EDITS)
+        await execute(dsn, "DELETE FROM team_members")
+        await authz.sync()
+        assert not await authz.check(*studio.TEAM_EDITS)
 
 
 async def test_install_drops_grants_whose_rows_went_unseen(authz, db):

@@ -36,6 +36,7 @@ class Column(NamedTuple):
     domain_checks: list[str] | None  # None unless its type is a domain
     composite: bool
     virtual: bool
+    version: str  # changes whenever the column is altered
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ..statements import Statements, migrations
 from .catalog import Tables, watched_columns
 from .indexes import missing_indexes
 from .locking import alter
-from .matching import match_model
+from .matching import match_model, reads_enums
 from .row_security import filtered_tables, refuse_hidden_restrictions
 from .sources import SourceTables, as_json, readings, unwatched_sources
 
@@ -140,7 +140,11 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
         raise Unwatched(f"The model's role {min(missing)!r} is not installed. {INSTALL_HINT}")
     if problems := await unwatched_sources(connection, sql, model, sources):
         raise Unwatched(f"{' '.join(problems)} {INSTALL_HINT}")
-    return Installation(tables, secret, await _why_uncacheable(connection, tables, sources), sources)
+    why_uncacheable = await _why_uncacheable(connection, tables, sources)
+    if not why_uncacheable and reads_enums(model, tables, sources):
+        # A prepared statement holds an enum's value, not its label, and labels may have been exchanged.
+        await connection.reload_schema_state()
+    return Installation(tables, secret, why_uncacheable, sources)
 
 
 async def read_secret(connection: Connection, sql: Statements) -> str:
@@ -157,6 +161,16 @@ async def read_secret(connection: Connection, sql: Statements) -> str:
 
 async def installed_entities(connection: Connection, sql: Statements) -> dict[str, Any]:
     return {row["name"]: row for row in await connection.fetch(sql["installed_entities"])}
+
+
+def replaced_entities(sql: Statements, tables: Tables) -> str:
+    """A query for those whose grants may name other rows than they did when these tables were read."""
+    rows = []
+    for name, table in tables.items():
+        key = table.entity.key
+        fields = map(quote_text, [name, table.sql, key, table.columns[key].version])
+        rows.append("({}, {}::regclass, {}, {})".format(*fields))
+    return sql["replaced_entities"].format(entities=", ".join(rows))
 
 
 def _restore_functions(sql: Statements) -> str:

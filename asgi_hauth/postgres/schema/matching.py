@@ -33,6 +33,12 @@ async def match_model(connection: Connection, model: Model) -> tuple[Tables, Sou
     return tables, sources
 
 
+def reads_enums(model: Model, tables: Tables, sources: SourceTables) -> bool:
+    read = [table.columns[name] for table in tables.values() for name in table.entity.columns]
+    read += [sources[each.table].columns[name] for each in readings(model) for name in each.columns]
+    return any(column.labels for column in read)
+
+
 def _own_columns(table: Table, tables: Tables) -> ColumnChecks:
     entity, checks = table.entity, ColumnChecks(table, tables)
     checks.condition(entity.private)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from ...errors import ConfigurationError
 from ...model import Model
 from ..drivers.asyncpg import Connection
+from ..quoting import quote_text
 from ..statements import named_queries
 from .catalog import PlainTable, Tables
 
@@ -37,6 +38,15 @@ async def filtered_tables(connection: Connection, tables: Iterable[PlainTable]) 
 async def refuse_hidden_restrictions(connection: Connection, model: Model, tables: Tables) -> None:
     if filtered := await filtered_tables(connection, (tables[name] for name in restricted_entities(model))):
         raise hidden_restrictions(", ".join(filtered))
+
+
+def hiding_restrictions(model: Model, tables: Tables) -> str | None:
+    """A query for the tables that `refuse_hidden_restrictions` would name. None if there can be none."""
+    names = sorted({tables[name].sql for name in restricted_entities(model)})
+    if not names:
+        return None
+    rows = ", ".join(f"({name}, {name}::regclass::oid)" for name in map(quote_text, names))
+    return f"SELECT name FROM (VALUES {rows}) ours (name, relation) WHERE {policy_filters('relation')}"
 
 
 def hidden_restrictions(tables: str) -> ConfigurationError:

@@ -22,7 +22,7 @@ SELECT wanted.name AS wanted, c.oid, n.nspname::text, c.relname::text, c.relkind
        CASE t.typtype WHEN 'd' THEN ARRAY(
            SELECT pg_get_expr(conbin, 0) FROM pg_constraint
            WHERE contypid = t.oid AND contype = 'c' AND convalidated ORDER BY conname) END AS domain_checks,
-       t.typcategory = 'C' AS composite, a.attgenerated = 'v' AS virtual
+       t.typcategory = 'C' AS composite, a.attgenerated = 'v' AS virtual, a.attnum || ' ' || a.xmin AS version
 FROM unnest($1::text[]) AS wanted (name)
 JOIN pg_class c ON c.oid = to_regclass(wanted.name)
 JOIN pg_namespace n ON n.oid = c.relnamespace

@@ -130,6 +130,15 @@ SELECT name, number, relation::oid, key_column, watched, parents::text, actions,
        name = ANY (ARRAY(SELECT @schema@.find_replaced_keys())) AS key_replaced
 FROM @schema@.entities e
 
+-- name: replaced_entities
+-- Only a key column that has been altered is worth the full, slow comparison.
+SELECT name FROM (VALUES {entities}) ours (name, relation, key_column, version)
+WHERE (name, relation, key_column) NOT IN (
+        SELECT name, relation, key_column FROM @schema@.entities WHERE name <> 'root')
+   OR CASE WHEN version = (SELECT attnum || ' ' || xmin FROM pg_attribute
+                           WHERE attrelid = ours.relation AND attname = ours.key_column::name)
+      THEN false ELSE name = ANY (ARRAY(SELECT @schema@.find_replaced_keys())) END
+
 -- name: entity_triggers
 SELECT name, fires, always, intact FROM @schema@.entity_triggers
 

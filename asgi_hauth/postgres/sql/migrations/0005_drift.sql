@@ -475,6 +475,7 @@ BEGIN
         IF NOT (adopt OR prune) AND (
             (elsewhere AND EXISTS (SELECT FROM pg_class WHERE oid = was.relation))
             OR EXISTS (SELECT FROM @schema@.grants JOIN @schema@.anchors USING (object) WHERE entity = entity_name)
+            OR EXISTS (SELECT FROM @schema@.grants WHERE starts_with(subject, format('members:%s:', entity_name)))
         ) THEN
             RAISE SQLSTATE 'HA001' USING MESSAGE = format(
                 CASE WHEN elsewhere

@@ -4,7 +4,7 @@
 -- The union of every model installed since the last prune. A row of such a table is cached with its subjects.
 CREATE TABLE @schema@.sources (
     number integer PRIMARY KEY,
-    relation regclass NOT NULL,
+    relation regclass NOT NULL UNIQUE,
     watched text[] NOT NULL,
     subjects jsonb NOT NULL  -- a list of {"prefix", "column"}
 );
