@@ -31,6 +31,9 @@ class Reference:
             found |= more
         return found
 
+    def role_holds(self, role, action):
+        return "*" in self.roles[role] or names(self.roles[role], action)
+
     def holding(self, user, action, obj, at):
         """The user's grants that hold the action and reach the object."""
         reach = []
@@ -45,7 +48,7 @@ class Reference:
             (subject, role, on)
             for (subject, role, on), expires in self.grants.items()
             if subject in subjects and on in reach
-            if ("*" in self.roles[role] or names(self.roles[role], action)) and (not expires or at < expires)
+            if self.role_holds(role, action) and (not expires or at < expires)
         }
 
     def binds(self, forbid, row, user, action, at):

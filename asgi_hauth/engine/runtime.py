@@ -34,6 +34,7 @@ from .barrier import wait_for_workers
 from .fetcher import Fetcher
 from .lease import Lease
 from .local_cache import LocalCache
+from .owners import OwnerSizes
 from .resolver import Resolver
 from .shared_cache import SharedParents
 
@@ -67,6 +68,7 @@ class Runtime:
         backend = settings.shared_cache
         self.shared = None if backend is None else SharedParents(backend, settings.timeout, self.model)
         self.opened = self.closed = False
+        self._owners = OwnerSizes(self.database)
         self._tables: Tables = {}
         self._sources: SourceTables = {}
         self.lease_settled = False
@@ -179,7 +181,7 @@ class Runtime:
         return MEMBERS_PREFIX + name
 
     def rows_allowed(self, facts: UserFacts, action: Action) -> RowFilter:
-        return RowFilter.allowed(self.model, self._tables, facts, action)
+        return RowFilter.allowed(self.model, self._tables, facts, action, self._owners.owns_few)
 
     def rows_within(self, obj: str) -> RowFilter:
         return RowFilter.within(self.model, self._tables, obj)

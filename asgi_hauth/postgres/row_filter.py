@@ -31,12 +31,30 @@ class _Parameter(NamedTuple):
     sql_type: str
 
 
+class Ownership(NamedTuple):
+    """The rows of a table whose indexed column holds one of some ids."""
+
+    table: str
+    column: str
+    sql_type: str
+    ids: tuple[str, ...]
+
+    def select_excess(self) -> str:
+        """Gives a row if there are more than it pays to sort for a page. That grows with the table."""
+        size = f"SELECT reltuples FROM pg_class WHERE oid = {quote_text(self.table)}::regclass"
+        return (
+            f"SELECT FROM {self.table} t WHERE {_own(self.column)} = ANY ($1::text[]::{self.sql_type}[]) "
+            f"OFFSET sqrt(greatest(({size}), 10000))::bigint LIMIT 1"
+        )
+
+
 class _Way(NamedTuple):
     """One way in which the user holds an action on rows of an entity."""
 
     entity: str
     source: FromColumn | FromRow | None  # None for grants that name their objects
     parameter: int | None
+    plan_afresh: bool = False
 
 
 class RowFilter:
@@ -52,13 +70,20 @@ class RowFilter:
         self._on_root: set[str] = set()
 
     @classmethod
-    def allowed(cls, model: Model, tables: Tables, facts: UserFacts, action: Action) -> Self:
+    def allowed(
+        cls,
+        model: Model,
+        tables: Tables,
+        facts: UserFacts,
+        action: Action,
+        owns_few: Callable[[Ownership], bool],
+    ) -> Self:
         """The facts must have all of the user's grants."""
         rows = cls(model, tables, action)
         for each in deciding_actions(model, action):
             rows._add_objects(each, granted_objects(facts, each))
             if model.access.has_row_grants:
-                rows._add_columns(each, facts.subjects)
+                rows._add_columns(each, facts.subjects, owns_few)
         return rows
 
     @classmethod
@@ -104,8 +129,7 @@ class RowFilter:
     def template(self, entity: str, column: Column) -> str:
         """The predicate, before its parameters are bound."""
         tree = Subtrees(self._model, self._tables)
-        given = tree.inside(self._given(tree, self._action), entity, column)
-        sql = all_of([given, tree.outside(self._forbidden(tree), entity, column)])
+        sql = tree.inside(self._given(tree, self._action), self._forbidden(tree), entity, column)
         return sql if sql in (TRUE, FALSE) else f"({sql})"
 
     def bound(self, template: str, bind: Bind) -> tuple[str, list[int]]:
@@ -154,14 +178,16 @@ class RowFilter:
         return Region({entity: [Top(holds)]}, barriers={entity: lambda column: TRUE})
 
     def _test(self, way: _Way, column: Column) -> str:
-        entity, source, number = way
+        entity, source, number, plan_afresh = way
         conditions = []
         if number is not None:
             name = source.column if isinstance(source, FromColumn) else self._tables[entity].entity.key
             # PostgreSQL keeps a prepared plan for `=`, but plans `= ANY` afresh each time.
             is_list = isinstance(self._parameters[number].value, list)
             placeholder = f"\x00${number}\x00"
-            conditions.append(f"{column(name)} = " + (f"ANY ({placeholder})" if is_list else placeholder))
+            test = f"{column(name)} = " + (f"ANY ({placeholder})" if is_list else placeholder)
+            # The second half is never true. It makes a plan for all users look too costly to keep.
+            conditions.append(f"({test} OR {placeholder} IS NULL)" if plan_afresh else test)
         return all_of([*conditions, matching(source.when if source else None, column)])
 
     def _add_objects(self, action: Action, objects: Iterable[str]) -> None:
@@ -177,7 +203,9 @@ class RowFilter:
             for entity, texts in keys.items()
         ]
 
-    def _add_columns(self, action: Action, subjects: Iterable[str]) -> None:
+    def _add_columns(
+        self, action: Action, subjects: Iterable[str], owns_few: Callable[[Ownership], bool]
+    ) -> None:
         tags = sorted({*subjects, ANYONE_TAG})
         for entity, source in self._model.access.sources:
             if source.role not in action.roles:
@@ -185,12 +213,16 @@ class RowFilter:
             if isinstance(source, FromRow) and tag_of(source.subject) in tags:
                 self._ways[action.name].append(_Way(entity, source, None))
             elif isinstance(source, FromColumn):
-                prefix = subject_prefix(source)
-                sql_type = id_type(self._tables[entity].columns[source.column])
+                table, prefix = self._tables[entity], subject_prefix(source)
+                column = table.columns[source.column]
+                sql_type = id_type(column)
                 ids = [tag.removeprefix(prefix) for tag in tags if tag.startswith(prefix)]
                 # As the column would print it: user "007" does not own the rows of 7.
                 if ids := [text for text in ids if key_text(sql_type, text) == text]:
-                    self._ways[action.name].append(_Way(entity, source, self._parameter(ids, sql_type)))
+                    ownership = Ownership(table.sql, source.column, sql_type, tuple(ids))
+                    plan_afresh = column.indexed and not owns_few(ownership)
+                    way = _Way(entity, source, self._parameter(ids, sql_type), plan_afresh)
+                    self._ways[action.name].append(way)
 
     def _parameter(self, texts: list[str], sql_type: str) -> int:
         keys = [typed_key(sql_type, text) for text in texts]

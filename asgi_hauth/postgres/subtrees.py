@@ -83,16 +83,23 @@ class Subtrees:
         # A subquery that looks at an outer row needs an alias that is not the application's.
         self._aliases = (f"hauth {number}" for number in itertools.count(1))
 
-    def inside(self, region: Region, entity: str, column: Column) -> str:
-        """True for the entity's rows in the region, in a form that finds them among many others."""
+    def inside(self, region: Region, without: Region, entity: str, column: Column) -> str:
+        """True for the rows in one region and not in another, in a form that finds them among many.
+
+        The one that is left out has no barriers, and does not have root.
+        """
         if region.has_root:
-            return self.outside(region.complement(), entity, column)
-        if not self._reaches(region, entity):
-            return FALSE
-        if self._is_one_scan(region, entity):
-            return any_of(self._ways_down(region, entity, column))
-        # Not OR, which would have PostgreSQL scan the whole table.
-        return f"{column(self._tables[entity].entity.key)} IN ({self._select_keys(region, entity)})"
+            found = self.outside(region.complement(), entity, column)
+        elif not self._reaches(region, entity):
+            found = FALSE
+        elif self._needs_arrays(region, entity):
+            return self._by_arrays(region, without, entity, column)
+        elif self._is_one_scan(region, entity):
+            found = any_of(self._ways_down(region, entity, column))
+        else:
+            # Not OR, which would have PostgreSQL scan the whole table.
+            found = f"{column(self._tables[entity].entity.key)} IN ({self._select_keys(region, entity)})"
+        return all_of([found, self.outside(without, entity, column)])
 
     def outside(self, region: Region, entity: str, column: Column) -> str:
         """True for the rows that are not in the region, in a form that costs nothing for rows not read."""
@@ -142,24 +149,44 @@ class Subtrees:
         below, parents = self._model.at_or_below(entity), self._tables[entity].entity.parent
         return [parent for parent in parents if parent not in below and self._reaches(region, parent)]
 
+    def _needs_arrays(self, region: Region, entity: str) -> bool:
+        """Whether rows get in by a column or by a parent. Under OR, an index serves an array, not a query."""
+        if self._circle(entity) or self._is_broad(region, entity):
+            return False
+        return self._breadth(region, [entity]) is Breadth.COLUMN and bool(self._outer_parents(region, entity))
+
+    def _by_arrays(self, region: Region, without: Region, entity: str, column: Column) -> str:
+        """The OR is left to the indexes alone, since to test an array again for each row is slow."""
+        table, is_top = self._tables[entity], region.is_top(entity, column)
+        ways = [is_top]
+        for parent in self._outer_parents(region, entity):
+            above = self._tables[parent]
+            keys = f"SELECT {_own(above.entity.key)} FROM {above.sql} t"
+            keys += f" WHERE {self.inside(region, without, parent, _own)}"
+            ways.append(child_of(table, parent, column, f"= ANY (ARRAY({keys})::{above.wide_type}[])"))
+        # The arrays have no parent that is left out, so only tops look up. The SELECT keeps that row by row.
+        is_clear = none_of([self.has_parent_in(without, entity, column)])
+        if is_clear != TRUE:
+            is_clear = any_of([none_of([is_top]), f"(SELECT {is_clear})"])
+        passes = any_of([is_top, region.lets_through(entity, column)])
+        return all_of([any_of(ways), passes, none_of([without.is_top(entity, column)]), is_clear])
+
     def _ways_down(self, region: Region, entity: str, column: Column) -> list[str]:
-        table, parents = self._tables[entity], self._outer_parents(region, entity)
         ways = [top.test(column) for top in region.tops.get(entity, ())]
-        shares_scan = len(ways) + len(parents) > 1 and self._is_one_scan(region, entity)
-        for parent in parents:
-            keys = self._select_keys(region, parent)
-            test = f"IN ({keys})"
-            if shares_scan and not self._is_broad(region, entity):
-                # Under OR, an index can serve an array, and not a subquery.
-                test = f"= ANY (ARRAY({keys})::{self._tables[parent].wide_type}[])"
-            ways.append(all_of([child_of(table, parent, column, test), region.lets_through(entity, column)]))
+        for parent in self._outer_parents(region, entity):
+            is_child = child_of(
+                self._tables[entity], parent, column, f"IN ({self._select_keys(region, parent)})"
+            )
+            ways.append(all_of([is_child, region.lets_through(entity, column)]))
         return ways
 
     def _select_keys(self, region: Region, entity: str) -> str:
         table, circle = self._tables[entity], self._circle(entity)
         if not circle:
-            ways = self._ways_down(region, entity, _own)
-            scans = [any_of(ways)] if self._is_one_scan(region, entity) else ways
+            if self._is_one_scan(region, entity):
+                scans = [self.inside(region, Region({}), entity, _own)]
+            else:
+                scans = self._ways_down(region, entity, _own)
             select = f"SELECT {_own(table.entity.key)} FROM {table.sql} t WHERE"
             return " UNION ALL ".join(f"{select} {scan}" for scan in scans)
         seeds, steps = [], []

@@ -4,7 +4,7 @@ import contextlib
 
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 
-from . import checks, lists, memory, release, report, requests, triggers, writes
+from . import checks, columns, lists, memory, release, report, requests, triggers, writes
 from .measure import settle
 from .workload import Workload
 
@@ -14,6 +14,7 @@ TITLES = {
     "scale": "Ten times the data",
     "memory": "Memory",
     "lists": "Lists: where() / a hand-written query",
+    "columns": "With an owner column, a membership table, private rows and a Forbid",
     "writes": "Revocation and import",
     "triggers": "The application's writes: with our triggers / without",
     "release": "Beside the last release",
@@ -24,7 +25,7 @@ async def run(server_dsn, chosen, write):
     times = {}
     async with contextlib.AsyncExitStack() as stack:
         small = await stack.enter_async_context(Workload(1).loaded(server_dsn))
-        if {"scale", "memory", "lists"} & set(chosen):
+        if {"scale", "memory", "lists", "columns"} & set(chosen):
             large = await stack.enter_async_context(Workload(10).loaded(server_dsn))
         parts = {
             "checks": lambda: [checks.beside_peers(small, times), checks.in_many_groups(small)],
@@ -32,6 +33,7 @@ async def run(server_dsn, chosen, write):
             "scale": lambda: [checks.at_ten_times(small, large)],
             "memory": lambda: [memory.footprint(small, large)],
             "lists": lambda: [lists.beside_handwritten(small), lists.beside_handwritten(large)],
+            "columns": lambda: [columns.beside_plain(each, server_dsn) for each in (small, large)],
             "writes": lambda: [writes.revocation(small), writes.bulk_import(small)],
             "triggers": lambda: [triggers.bulk(small), triggers.one_by_one(small)],
             "release": lambda: [release.beside_last_release(small, server_dsn)],
