@@ -1,8 +1,10 @@
 """The annotations that say who may reach an endpoint. They add attributes to it, and no more."""
 
+import copy
 import itertools
+import sys
 from dataclasses import dataclass
-from typing import Any, Final, TypeVar
+from typing import Any, Final, Self, TypeVar
 from weakref import WeakSet
 
 from .errors import ConfigurationError, shown
@@ -18,16 +20,45 @@ annotated_classes: Final[WeakSet[type]] = WeakSet()
 _serial: Final = itertools.count()
 
 
+@dataclass(eq=False)
+class Mark:
+    """One use of an annotation. It lives as long as what it is on, and holds nothing of that."""
+
+    annotation: "Annotation"
+    holder: str
+    written_at: str
+    serial: int
+    is_accounted_for: bool = False
+    """Whether some app's guards have claimed it, or found it to be a fault, or will look at it."""
+    is_reported: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.annotation} on {self.holder} ({self.written_at})"
+
+    def __deepcopy__(self, memo: object) -> Self:
+        # Some frameworks copy a router as they register it.
+        return self
+
+
+live_marks: Final[WeakSet[Mark]] = WeakSet()
+
+
 class Annotation:
     """Annotates a function, class, route, router or app. Also the value of a rule."""
+
+    mark: Mark | None = None
+    """Set on the equal copy that an annotated object gets."""
 
     def __call__(self, target: _Target, /) -> _Target:
         holder = target.__func__ if isinstance(target, staticmethod | classmethod) else target
         # One attribute each, so that annotations add up where a decorator merges two `__dict__`s.
         # The number tells such a copy from an equal annotation that was put there on purpose.
-        name = f"_hauth {next(_serial)}"
+        serial, caller = next(_serial), sys._getframe(1)
+        name, attached = f"_hauth {serial}", copy.copy(self)
+        mark = Mark(self, _name_of(holder), f"{caller.f_code.co_filename}:{caller.f_lineno}", serial)
+        object.__setattr__(attached, "mark", mark)
         try:
-            setattr(holder, name, self)
+            setattr(holder, name, attached)
             setattr(holder, _ANNOTATED, True)
         except (AttributeError, TypeError):
             if (options := _slotted_options(holder)) is None:
@@ -35,7 +66,8 @@ class Annotation:
                     f"{self} cannot mark {shown(target)}, which takes no attributes. "
                     "Annotate the function where it is defined, or give its path a rule."
                 ) from None
-            options[name] = self
+            options[name] = attached
+        live_marks.add(mark)
         if isinstance(holder, type):
             annotated_classes.add(holder)
         if _is_flattened_router(holder) and not any(router is holder for router in flattened_routers):
@@ -95,7 +127,7 @@ while_allowed: Final[Annotation] = Flag("while_allowed")
 
 def annotations_on(target: object) -> tuple[Annotation, ...]:
     """The annotations on this very object, without those that it inherits."""
-    return tuple(dict.fromkeys(attached_to(target).values()))
+    return tuple(attached_to(target).values())
 
 
 def attached_to(target: object) -> dict[str, Annotation]:
@@ -103,6 +135,11 @@ def attached_to(target: object) -> dict[str, Annotation]:
     # Asking for an object's `__dict__` slows its attributes for good, and with them a router's every match.
     held = getattr(target, "__dict__", {}) if hasattr(target, _ANNOTATED) else _slotted_options(target) or {}
     return {key: each for key, each in held.items() if isinstance(key, str) and key.startswith("_hauth ")}
+
+
+def _name_of(holder: object) -> str:
+    named: Any = holder if isinstance(holder, type) or hasattr(type(holder), "__code__") else type(holder)
+    return f"{named.__module__}.{named.__qualname__}"
 
 
 def _slotted_options(target: object) -> dict[str, Any] | None:

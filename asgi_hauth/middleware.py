@@ -13,9 +13,9 @@ from .core.objects import Object
 from .core.subjects import User
 from .errors import ConfigurationError, Denied, Unavailable, shown
 from .http.enforcer import Enforcer, lacking
-from .http.guards.advice import catch_all_warnings, faults_in
 from .http.guards.endpoints import RouteMatch
-from .http.guards.policy import Policy
+from .http.guards.policy import Misconfigured, Policy
+from .http.guards.route_guard import ignoring
 from .http.guards.rules import Rules, parse_rules
 from .http.identity import Identify
 from .http.lifespan import Lifespan
@@ -24,8 +24,10 @@ from .http.refusals import OnDenied, Responder, logger, refusal_in, unreadable
 from .http.request import RequestState, scope_of, state_in
 from .http.routing.adapter import MiddlewareBase, Placement, Survey, building_twin
 from .http.routing.entrance import STATE_KEY, Entrance
+from .http.routing.ledger import Ledger, middlewares
 from .http.routing.opaque import OpaqueAdapter
 from .http.routing.registry import adapters_in_use
+from .http.startup import survey, verify
 from .http.streams import StreamWatcher
 
 
@@ -66,6 +68,7 @@ class HAuthMiddleware(MiddlewareBase):
         self._scope_of_app: Scope = {}
         self._entrance = Entrance(self._in_front_of)
         if not building_twin.get():
+            middlewares.add(self)
             watch_entry(app, self._entrance)
         for adapter in adapters_in_use():
             adapter.join_lifespan(app, lambda: self._start({}), self._stop)
@@ -131,6 +134,8 @@ class HAuthMiddleware(MiddlewareBase):
             if match and placement.adapter.has_checkpoint:
                 state.undecided = True
                 return placement.bypass or self.app, None
+        if match is None and (problem := ignoring((), self._ledger.settled().strays)):
+            raise Misconfigured(f"A path with no route {problem}")
         if match is None and self._unrouted:
             adapter, policy = self._unrouted
             if policy.has_rule(unrouted := adapter.match(scope, []), scope):
@@ -147,14 +152,7 @@ class HAuthMiddleware(MiddlewareBase):
 
     async def _start(self, scope: Scope) -> None:
         policy = (self._enforcer or self._prepare(scope)).policy
-        coverages = self._survey().coverages
-        if faults := faults_in(coverages):
-            raise ConfigurationError("\n".join(["These routes are not safely guarded:", *faults]))
-        for warning in catch_all_warnings(coverages):
-            logger.warning("%s", warning)
-        for rule in policy.idle_rules(coverages):
-            if not rule.is_public:
-                logger.warning("The rule %r is the first match for no route. Is it misspelt?", rule.key)
+        verify(self._survey(), policy)
         self._entrance.is_serving = True
         try:
             await self._authorizer.connect()
@@ -168,8 +166,8 @@ class HAuthMiddleware(MiddlewareBase):
         await self._authorizer.close()
 
     def _survey(self) -> Survey:
-        placement = self._placement if self._enforcer else locate(self.app, {})
-        return Survey(self._policy.coverage(placement.adapter.endpoints()))
+        adapter = (self._placement if self._enforcer else locate(self.app, {})).adapter
+        return survey(adapter, self._policy, self._ledger if self._enforcer else Ledger(adapter, self.app))
 
     def _in_front_of(self, hook: ASGIApp, place: object) -> ASGIApp:
         """This middleware, moved to a hook inside its app, for a request that got there without it."""
@@ -189,6 +187,8 @@ class HAuthMiddleware(MiddlewareBase):
         policy = self._policy
         self._placement = locate(self.app, scope)
         adapter = self._placement.adapter
+        self._ledger = Ledger.of(adapter, self.app)
+        policy.unclaimed_behind = self._ledger.behind
         adapter.attach(policy, self.app, self._entrance)
         for each in adapters_in_use():
             each.hear_errors()
@@ -207,7 +207,9 @@ class HAuthMiddleware(MiddlewareBase):
         """Middleware can serve paths that no route has. A rule that fits no route must be meant for those."""
         policy = self._policy
         if self._placement.bypass is None and policy.rules:
-            policy = Policy(policy.model, policy.idle_rules(self._survey().coverages))
+            policy = Policy(
+                policy.model, policy.idle_rules(policy.coverage(self._placement.adapter.endpoints()))
+            )
         if self._placement.bypass is None and all(rule.is_public for rule in policy.rules):
             return None
         return OpaqueAdapter(None), policy

@@ -10,8 +10,10 @@ from urllib.parse import quote, unquote
 from starlette.types import ASGIApp, Message, Scope
 
 from .errors import ConfigurationError, InvalidInput, shown
+from .http.report import survey_app
+from .http.startup import check_routes
 
-__all__ = ["assert_access"]
+__all__ = ["assert_access", "assert_guarded"]
 
 _User = TypeVar("_User")
 
@@ -19,6 +21,18 @@ _ACCEPTED: Final = 101
 _ANSWER_SECONDS: Final = 30
 # How long a handler may go on after its client has left.
 _LINGER_SECONDS: Final = 1
+
+
+def assert_guarded(app: object) -> None:
+    """Raises AssertionError unless the app has an HAuthMiddleware, and routes that would pass start-up.
+
+    Give it the very object that the server runs. It needs no database, and does not start the app.
+    """
+    __tracebackhide__ = True
+    try:
+        check_routes(survey_app(app))
+    except ConfigurationError as error:
+        raise AssertionError(str(error)) from None
 
 
 async def assert_access(

@@ -5,7 +5,9 @@ from dataclasses import asdict
 
 import click
 
-from ..http.report import RouteRecord, route_report
+from ..http.guards.advice import catch_all_warnings
+from ..http.report import RouteRecord, route_records, survey_app
+from ..http.startup import unreached_warning, unrouted_faults
 from .failure import NO, Failure
 from .loading import load, users_code
 from .output import count, inert, json_wanted, print_json, print_table, say
@@ -20,9 +22,11 @@ from .session import json_option
 def routes(context: click.Context, reference: str, factory: bool) -> None:
     """List each route with its guards and its unchecked ids.
 
-    Needs no database. Exits with 1 if a route has no guard, or would fail start-up for another reason.
+    Also lists the annotations that no route leads to. Needs no database.
+    Exits with 1 if a route has no guard, or would fail start-up for another reason.
     """
-    records = route_report(_application(reference, factory))
+    survey = survey_app(_application(reference, factory))
+    records = route_records(survey)
     faulty = [record for record in records if record.problem]
     if json_wanted():
         print_json(list(map(asdict, records)))
@@ -41,7 +45,11 @@ def routes(context: click.Context, reference: str, factory: bool) -> None:
             say(f"\n{_methods(record)} {inert(record.path)}: {record.problem}", color="red")
         if faulty:
             say(f"\nStart-up would fail on {count(len(faulty), 'route')}.")
-    context.exit(NO if faulty else 0)
+    unrouted = unrouted_faults(survey)
+    notes = [*unrouted, *catch_all_warnings(survey.coverages), *unreached_warning(survey.unreached(False))]
+    for note in notes:
+        say(f"\n{note}", err=json_wanted(), color="red" if note in unrouted else "yellow")
+    context.exit(NO if faulty or unrouted else 0)
 
 
 def _application(reference: str, factory: bool) -> object:

@@ -7,7 +7,7 @@ from ..errors import ConfigurationError
 from .guards.policy import Coverage
 from .guards.route_guard import RULE_PARAM
 from .guards.templates import Template
-from .routing.adapter import survey_of
+from .routing.adapter import Survey, survey_of
 from .routing.layers import name_of
 from .routing.wrappers import own_middleware
 
@@ -29,15 +29,23 @@ class RouteRecord:
     """Why start-up would fail on this route."""
 
 
-def route_report(app: object) -> list[RouteRecord]:
-    """One record for each route, and for each rule that applies to it."""
+def survey_app(app: object) -> Survey:
     middleware = own_middleware(app)
     if middleware is None:
         raise ConfigurationError(
             f"Found no HAuthMiddleware around or inside this {name_of(app)}. "
             "Name the object that the server runs, after the middleware is added."
         )
-    return [_record(coverage) for coverage in survey_of(middleware).coverages]
+    return survey_of(middleware)
+
+
+def route_report(app: object) -> list[RouteRecord]:
+    return route_records(survey_app(app))
+
+
+def route_records(survey: Survey) -> list[RouteRecord]:
+    """One record for each route, and for each rule that applies to it."""
+    return [_record(coverage) for coverage in survey.coverages]
 
 
 def _record(coverage: Coverage) -> RouteRecord:

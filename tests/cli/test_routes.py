@@ -39,3 +39,10 @@ async def test_what_is_not_a_guarded_app_is_an_error(bare):
     assert "no HAuthMiddleware" in await bare.error("routes", f"{module}:naked")
     assert "--factory" in await bare.error("routes", f"{module}:factory")
     assert "not an ASGI application" in await bare.error("routes", f"{module}:MODEL")
+
+
+async def test_an_annotation_that_no_route_leads_to_is_listed(bare):
+    module = bare.module(APP + '\n@requires("branch", "view")\ndef forgotten(): ...\n')
+    line = f'requires("branch", "view") on {module}.forgotten'
+    assert line in (await bare("routes", f"{module}:app")).stdout
+    assert line in (await bare("routes", f"{module}:app", "--json")).stderr

@@ -3,12 +3,12 @@ from starlette.applications import Starlette
 from starlette.responses import Response
 from starlette.routing import Route
 
-from asgi_hauth import ConfigurationError, InvalidInput, public
-from asgi_hauth.testing import assert_access
+from asgi_hauth import ConfigurationError, HAuthMiddleware, InvalidInput, public
+from asgi_hauth.testing import assert_access, assert_guarded
 
 from .apps import build
 from .client import guarded
-from .pages import one_route
+from .pages import VIEW, one_route, page
 
 USERS = ["south", "keeper", None]
 
@@ -80,3 +80,14 @@ async def test_an_unguarded_route_fails_the_table_even_if_it_is_not_listed(authz
 async def test_a_malformed_table_is_an_error(users, table, bodies):
     with pytest.raises(InvalidInput):
         await assert_access(Starlette(), users, table, sign_in=sign_in, bodies=bodies)
+
+
+async def test_an_app_that_is_rebuilt_without_its_middleware_is_caught_without_a_database(unreachable):
+    app = one_route("/w/{id}", VIEW)
+    app.add_middleware(HAuthMiddleware, authorizer=unreachable)
+    assert_guarded(app)
+    with pytest.raises(AssertionError, match="no HAuthMiddleware"):
+        assert_guarded(Starlette(routes=app.routes))
+    app.add_route("/forgotten", page())
+    with pytest.raises(AssertionError, match="GET /forgotten"):
+        assert_guarded(app)

@@ -136,6 +136,7 @@ class LitestarAdapter(Adapter):
             params=tuple(route.path_parameters),
             layers=_layers(handler, function),
             hidden=hidden_behind(function),
+            code=(function,),
             rooted_tail=True,
         )
         _read_arguments(endpoint, handler)
@@ -151,6 +152,8 @@ class LitestarAdapter(Adapter):
 
 class RoutedAdapter(LitestarAdapter):
     """For a middleware in `Litestar(middleware=[...])`, which gets requests that are routed already."""
+
+    is_per_route = True
 
     def match(self, scope: Scope, hops: Hops) -> RouteMatch | None:
         self._keep_checkpoints()
@@ -237,5 +240,8 @@ def _read_arguments(endpoint: Endpoint, handler: Any) -> None:
             )
             converters[source] = (*converters.get(source, ()), convert)
     endpoint.converters, endpoint.elsewhere = converters, frozenset(elsewhere)
-    calls = [dependencies[name].dependency for name in sorted(seen)]
-    add_dependencies(endpoint, [call.func if isinstance(call, AsyncCallable) else call for call in calls])
+    calls = {name: provider.dependency for name, provider in dependencies.items()}
+    calls = {name: call.func if isinstance(call, AsyncCallable) else call for name, call in calls.items()}
+    add_dependencies(endpoint, [calls[name] for name in sorted(seen)])
+    unused = (layer for name in calls.keys() - seen for layer in handler_layers(calls[name]))
+    endpoint.idle = tuple(each for layer in unused for each in layer)

@@ -108,6 +108,7 @@ class QuartAdapter(Adapter):
             methods=frozenset(methods - ({"OPTIONS"} if rule.provide_automatic_options else set())) or None,
             params=(*names, *(name for name in rule.defaults or () if name not in names)),
             layers=tuple(annotations_on(holder) for holder in (*blueprints, self.app)),
+            code=(view,),
             host=_PARAM.sub(param, host),
             shares_its_tail=any(
                 not each.part_isolating and is_narrow_tail(each.regex) for each in rule._converters.values()

@@ -9,7 +9,7 @@ from typing import Any, Final, NamedTuple, TypeAlias
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import Scope
 
-from ...annotations import Annotation
+from ...annotations import Annotation, Mark
 
 # Not a token, so that no HTTP request can send it as its method.
 WEBSOCKET: Final = "(websocket)"
@@ -26,6 +26,14 @@ class Hidden(NamedTuple):
 
     annotation: Annotation
     holder: str
+
+
+class Unclaimed(NamedTuple):
+    """An annotation that no guard has read, on something that an endpoint or its app holds."""
+
+    mark: Mark
+    is_stray: bool
+    """Whether it is outside any route, where no guard can imply it."""
 
 
 @dataclass(eq=False, slots=True)
@@ -45,6 +53,8 @@ class Endpoint:
     """Each must be among the layers too, or the endpoint lets nobody in."""
     code: tuple[object, ...] = ()
     """Its handler, then all else that the framework runs for it."""
+    idle: Layer = ()
+    """The annotations on what that code holds for other routes or methods, and runs only by name."""
     host: str = ""
     opaque: bool = False
     """An app that reads the rest of the path in a way that we cannot see."""

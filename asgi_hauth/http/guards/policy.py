@@ -1,13 +1,22 @@
 """Joins endpoints and rules: what a request must satisfy, and what is wrong with an app's routes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from starlette.types import Scope
 
 from ...errors import Denied
 from ...model import Model
-from .endpoints import ANYTHING, OTHER_METHOD, WEBSOCKET, Endpoint, RouteMatch, method_names, method_of
+from .endpoints import (
+    ANYTHING,
+    OTHER_METHOD,
+    WEBSOCKET,
+    Endpoint,
+    RouteMatch,
+    Unclaimed,
+    method_names,
+    method_of,
+)
 from .route_guard import UNGUARDED, Check, Requirements, RouteGuard
 from .rules import Rule, RuleList, RuleMatch
 from .spellings import is_ambiguous
@@ -45,6 +54,8 @@ class Policy:
     def __init__(self, model: Model, rules: tuple[Rule, ...]) -> None:
         self.model = model
         self.rules = rules
+        self.unclaimed_behind: Callable[[Endpoint], Sequence[Unclaimed]] = lambda endpoint: ()
+        """Set once it is known which app the endpoints are of."""
         self._named_methods = {WEBSOCKET, *(method for rule in rules for method in rule.methods or ())}
 
     def requirements(self, match: RouteMatch, scope: Scope) -> Requirements | Check | None:
@@ -120,7 +131,8 @@ class Policy:
             is_ruled = endpoint.methods is None and len(by_rule.get(None, ())) < len(methods)
         for chosen in sorted(by_rule, key=lambda rule: self.rules.index(rule) if rule else len(self.rules)):
             guard = self._guard(endpoint, self._ruled(endpoint, by_rule[chosen][0]), chosen)
-            if guard.problem == UNGUARDED and (is_ruled or endpoint.optional):
+            may_stay_closed = endpoint.optional and (guard.problem == UNGUARDED or not endpoint.opaque)
+            if guard.is_bare and (is_ruled or may_stay_closed):
                 continue
             problem = guard.problem
             has_repeats = len(set(endpoint.params)) < len(endpoint.params)
@@ -199,7 +211,7 @@ class Policy:
 
     def _guard(self, endpoint: Endpoint, ruled: _MethodRules, rule: Rule | None) -> RouteGuard:
         if rule not in ruled.guards:
-            ruled.guards[rule] = RouteGuard(self.model, endpoint, rule)
+            ruled.guards[rule] = RouteGuard(self.model, endpoint, rule, self.unclaimed_behind(endpoint))
         return ruled.guards[rule]
 
 

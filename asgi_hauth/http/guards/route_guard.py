@@ -1,17 +1,17 @@
 """Turns the annotations on an endpoint, and a rule, into the checks that each request must pass."""
 
 import enum
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations, product
 from typing import Any, Final, NamedTuple, TypeAlias
 from uuid import UUID
 
-from ...annotations import Annotation, Requires, authenticated, public, while_allowed
+from ...annotations import Annotation, Mark, Requires, authenticated, public, while_allowed
 from ...core.objects import Object
 from ...errors import Denied, InvalidInput, shown
 from ...model import ADMINISTER, ROOT, Model
-from .endpoints import Converter, Endpoint
+from .endpoints import Converter, Endpoint, Unclaimed
 from .rules import Rule
 from .templates import Template, spelled
 
@@ -52,7 +52,9 @@ class _Unclear(Exception):
 class RouteGuard:
     """What guards one endpoint under one rule, or under none. With a `problem`, it lets nobody in."""
 
-    def __init__(self, model: Model, endpoint: Endpoint, rule: Rule | None) -> None:
+    def __init__(
+        self, model: Model, endpoint: Endpoint, rule: Rule | None, unclaimed: Sequence[Unclaimed]
+    ) -> None:
         self._model, self._endpoint, self._rule = model, endpoint, rule
         layers = (*endpoint.layers, rule.annotations if rule else ())
         present = dict.fromkeys(each for layer in layers for each in layer)
@@ -62,9 +64,9 @@ class RouteGuard:
         self.annotations: list[Annotation] = [*required] if required else flags[:1]
         self.is_public = self.annotations == [public]
         self.watched = while_allowed in present
-        self.problem = endpoint.problem or self._ignored()
-        if not (self.problem or self.annotations):
-            self.problem = UNGUARDED
+        self.is_bare = not (self.annotations or endpoint.problem)
+        """Whether nothing speaks for the endpoint, which closes it."""
+        self.problem = endpoint.problem
         if self.watched:
             self.annotations.append(while_allowed)
         if self.is_public and self.watched:
@@ -80,6 +82,7 @@ class RouteGuard:
             self._resolve(required)
         except _Unclear as unclear:
             self.problem = self.problem or str(unclear)
+        self.problem = self.problem or self._ignored(unclaimed) or (UNGUARDED if self.is_bare else None)
 
         self.checked = {obj.param for _, obj in self._checks if obj.param}
         self.checked |= {param for pair in self._nestings for _, param in pair}
@@ -126,17 +129,31 @@ class RouteGuard:
         total.root_actions += self._root_actions
         total.watched |= self.watched
 
-    def _ignored(self) -> str | None:
+    def _ignored(self, unclaimed: Sequence[Unclaimed]) -> str | None:
         """The problem, if code behind the endpoint has an annotation that these guards do not enforce."""
-        enforced = {each for layer in self._endpoint.layers for each in layer if isinstance(each, Requires)}
-        flags = {authenticated: not self.is_public, while_allowed: self.watched}
         for annotation, holder in self._endpoint.hidden:
-            if annotation not in enforced and not flags.get(annotation):
+            if not self._implies(annotation):
                 return (
                     f"can run {holder}, whose {annotation} would be ignored. Use functools.wraps in any "
                     "decorator between them, or put that annotation on the endpoint itself."
                 )
-        return None
+        strays = [mark for mark, is_stray in unclaimed if is_stray]
+        held = [mark for mark, is_stray in unclaimed if not (is_stray or self._implies(mark.annotation))]
+        return ignoring(held, strays)
+
+    def _implies(self, annotation: Annotation) -> bool:
+        if not isinstance(annotation, Requires):
+            return {authenticated: not self.is_public, while_allowed: self.watched}.get(annotation, False)
+        if any(annotation in layer for layer in self._endpoint.layers):
+            return True
+        if annotation not in self.annotations:
+            return False
+        # It is in the rule, where it may name another object than it would on the endpoint.
+        try:
+            param = "" if annotation.entity == ROOT else self._param_of(annotation, [annotation], False)
+        except _Unclear:
+            return True
+        return (annotation.action, _PathObject(annotation.entity, param)) in self._checks
 
     def _ids(self, param: str, value: object) -> list[str]:
         """Every id that the app's code could take the value for: before conversion, and after each."""
@@ -257,6 +274,16 @@ class RouteGuard:
 
     def _can_hold(self, outer: str, inner: str) -> bool:
         return not self._model.at_or_below(outer).isdisjoint(self._model.entity(inner).parent)
+
+
+def ignoring(held: Iterable[Mark], strays: Iterable[Mark]) -> str | None:
+    """The problem of an endpoint that holds some annotations that nothing enforces, in an app with others."""
+    fix = "Move each to its route or a rule, or replace it with a call to authorize()."
+    if names := "; ".join(map(str, dict.fromkeys(held))):
+        return f"holds annotations that would be ignored: {names}. {fix}"
+    if names := "; ".join(map(str, strays)):
+        return f"is closed, as the app holds annotations that would be ignored: {names}. {fix}"
+    return None
 
 
 def _id_text(value: object) -> str:

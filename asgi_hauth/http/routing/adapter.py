@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 from starlette.middleware.cors import CORSMiddleware
 from starlette.types import ASGIApp, Scope
 
+from ...annotations import Mark
 from ..guards.endpoints import Endpoint, RouteMatch
 from ..guards.policy import Coverage, Policy
 from .entrance import Entrance
@@ -24,6 +25,10 @@ class Survey(NamedTuple):
     """What start-up and `hauth routes` learn about an app."""
 
     coverages: list[Coverage]
+    strays: list[Mark]
+    """The annotations that the app holds outside any route."""
+    unreached: Callable[[bool], list[Mark]]
+    """Those that nothing leads to. Given True, only those that no warning has named yet."""
 
 
 class MiddlewareBase:
@@ -64,6 +69,8 @@ class Adapter(Protocol):
     app: Any
     has_checkpoint: bool = True
     """Whether the match is confirmed inside the app, after its other middleware."""
+    is_per_route: bool = False
+    """Whether the framework has built a middleware like this one for each of the app's routes."""
 
     def __init__(self, app: Any, known: Collection[object] = ()) -> None:
         """`known` holds the routers that are being read already, to which the app may lead back."""

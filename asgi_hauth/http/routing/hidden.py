@@ -17,6 +17,7 @@ from .registry import is_routing_object
 
 _MAX_VALUES = 1000
 _MAX_MEMBERS = 200
+_NAMES = [("__name__",), ("__qualname__",), ("__doc__",)]
 _BINDING = (FunctionType, MemberDescriptorType, classmethod)
 
 
@@ -36,6 +37,7 @@ def add_dependencies(endpoint: Endpoint, calls: list[object]) -> None:
     """A dependency runs whatever is on the handler, so `public` there does not outrank its own."""
     annotations = tuple(each for call in calls for layer in handler_layers(call) for each in layer)
     endpoint.layers = (without_public(annotations), *endpoint.layers)
+    endpoint.code += tuple(calls)
     # A class is only constructed, and its methods may be the handlers of other routes.
     endpoint.hidden += hidden_behind(*(call for call in calls if not isinstance(call, type)))
 
@@ -53,6 +55,16 @@ def behind(handlers: Iterable[object], besides: Iterable[object] = ()) -> Iterat
         with suppress(Exception):
             for part in unwrapped(value):
                 pending += (each for held in _held_by(part) for each in _callables(held))
+
+
+def only_named_by(handler: object) -> Iterator[object]:
+    """The functions in its closure of which it only reads an attribute, as it does to build a link."""
+    if type(handler) is not FunctionType:
+        return
+    for name, value in closed_over(handler).items():
+        uses = [access for access in accesses_in(handler.__code__) if access.variable == name]
+        if type(value) is FunctionType and all(each.attributes[:1] in _NAMES for each in uses):
+            yield value
 
 
 def _held_by(value: Any) -> Iterator[object]:

@@ -40,7 +40,7 @@ def unwrapped(handler: object) -> Iterator[object]:
 def own_layer(handler: object, besides: Iterable[object] = ()) -> Layer:
     """Leaves out the annotations that it has only as copies of those on `besides`."""
     copied = {key for other in besides for key in _attached(other)}
-    return tuple(dict.fromkeys(each for key, each in _attached(handler).items() if key not in copied))
+    return tuple(each for key, each in _attached(handler).items() if key not in copied)
 
 
 def without_public(layer: Layer) -> Layer:
@@ -69,7 +69,7 @@ def method_layer(cls: type, name: str) -> Layer:
     own = own_layer(inherited.pop(0), inherited) if name in vars(cls) else ()
     outranked = (public, authenticated) if public in own else (public,)
     kept = (each for method in inherited for each in own_layer(method) if each not in outranked)
-    return tuple(dict.fromkeys((*own, *kept)))
+    return (*own, *kept)
 
 
 def handler_layers(handler: object) -> tuple[Layer, ...]:

@@ -32,7 +32,7 @@ class OpaqueAdapter(Adapter):
         self.app = app
         layers = app_layers(app)
         self._endpoint = Endpoint(name_of(app), ANYTHING, None, layers=layers, opaque=True, problem=problem)
-        self._endpoint.hidden = hidden_behind(app)
+        self._endpoint.hidden, self._endpoint.code = hidden_behind(app), (app,)
         # With no routes to list, a missing rule is no more than a closed door.
         self._endpoint.optional = problem is None
 

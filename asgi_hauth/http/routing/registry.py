@@ -3,8 +3,9 @@
 import importlib
 import inspect
 import sys
-from typing import Final
+from typing import Any, Final
 
+from ...annotations import annotations_on
 from .adapter import Adapter
 
 # Each adapter in `frameworks/`, with the module and the class of its apps.
@@ -15,8 +16,12 @@ _APP_CLASSES: Final = (
     ("quart", "quart.app", "Quart"),
     ("django", "django.core.handlers.asgi", "ASGIHandler"),
 )
-_PACKAGES: Final = {"fastapi", *(name for name, _, _ in _APP_CLASSES)}
-_ROUTING_ATTRIBUTES: Final = "routes", "path_regex", "view_functions", "ownership_layers", "_middleware_chain"
+_PACKAGES: Final = {"fastapi", "ninja", *(name for name, _, _ in _APP_CLASSES)}
+_ROUTING_ATTRIBUTES: Final = (
+    *("routes", "path_regex", "original_router", "view_functions", "ownership_layers"),
+    *("_middleware_chain", "url_patterns", "lookup_str", "default_router", "path_operations", "operations"),
+)
+_ROUTE_LISTS: Final = "routes", "deferred_functions", "url_patterns", "path_operations"
 
 
 def framework_of(app: object) -> str | None:
@@ -40,9 +45,33 @@ def adapters_in_use() -> list[type[Adapter]]:
 
 def is_routing_object(value: object) -> bool:
     """Whether it is an app, a router or a route of one of the frameworks."""
-    if _PACKAGES.isdisjoint(base.__module__.partition(".")[0] for base in type(value).__mro__):
+    if not _is_of_a_framework(type(value)):
         return False
     return any(inspect.getattr_static(value, name, None) is not None for name in _ROUTING_ATTRIBUTES)
+
+
+def is_stock(value: object) -> bool:
+    """Whether its class is a framework's own, and no subclass from elsewhere."""
+    return type(value).__module__.partition(".")[0] in _PACKAGES
+
+
+def is_empty_router(router: Any) -> bool:
+    """Whether an annotation on this routing object has no route to guard."""
+    if not annotations_on(router) or getattr(router, "_routers", None):
+        return False
+    return any(getattr(router, name, None) in ([], {}) for name in _ROUTE_LISTS)
+
+
+def routes_kept_elsewhere(value: object) -> list[object]:
+    """Django's handlers, for WSGI as for ASGI, find their routes through the settings."""
+    if isinstance(value, getattr(sys.modules.get("django.core.handlers.base"), "BaseHandler", ())):
+        return list(importlib.import_module("django.urls").get_resolver().url_patterns)
+    is_resolver = hasattr(type(value), "url_patterns")
+    return list(getattr(value, "url_patterns", ())) if is_resolver else []
+
+
+def _is_of_a_framework(cls: type) -> bool:
+    return any(str(base.__module__).partition(".")[0] in _PACKAGES for base in cls.__mro__)
 
 
 def function_in(handler: object) -> object:

@@ -8,7 +8,16 @@ from ...annotations import authenticated
 from ..guards.endpoints import OTHER_METHOD, Endpoint, Hidden
 from .bytecode import accesses_in, first_argument, sets_request_method
 from .hidden import behind, hidden_behind
-from .layers import class_layers, definitions, method_layer, method_layers, name_of, unwrapped, without_public
+from .layers import (
+    class_layers,
+    definitions,
+    method_layer,
+    method_layers,
+    name_of,
+    own_layer,
+    unwrapped,
+    without_public,
+)
 
 
 class ClassView:
@@ -22,14 +31,21 @@ class ClassView:
         dispatch: str,
         stock: type,
         actions: Mapping[str, str] | None = None,
+        other_actions: Iterable[str] = (),
     ) -> None:
         """`stock` is the framework's base class, whose own methods run none of the app's code.
 
         `actions` is for a class that serves verbs with methods of other names, as `{"get": "list"}` does.
+        `other_actions` are those that it may serve at other paths.
         """
         self._cls, self._actions = cls, actions or {}
         self._verbs = {verb.upper() for verb in verbs}
         base = replace(base, name=name_of(cls), layers=(*class_layers(cls), *base.layers))
+        handlers = reached_from(cls, [*map(str.lower, self._verbs), *other_actions])
+        methods = [each for name in handlers for each in definitions(cls, name) if inspect.isfunction(each)]
+        base.idle = tuple(
+            each for method in (*methods, *definitions(cls, dispatch)) for each in own_layer(method)
+        )
         base = self._guarded_by(base, dispatch)
         for name, layer in method_layers(cls).items() if actions is None else ():
             if name != dispatch and name.upper() not in self._verbs and without_public(layer):

@@ -38,7 +38,9 @@ def read_view(view: Any, cls: type, allowed: Collection[str], base: Endpoint) ->
         actions.setdefault("head", actions["get"])
     if function := _decorated_function(cls):
         base.layers = (*handler_layers(function), *base.layers)
-    target = ClassView(base, cls, allowed, "dispatch", View, actions)
+    extra: list[Any] = getattr(cls, "get_extra_actions", list)()
+    others = [*_ACTIONS, *View.http_method_names, *(name for each in extra for name in each.mapping.values())]
+    target = ClassView(base, cls, allowed, "dispatch", View, actions, others)
     if len(definitions(cls, "options")) == 2 and "options" not in actions:  # its own and Django's
         _guard_metadata(target)
     if function:

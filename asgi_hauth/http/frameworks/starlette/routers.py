@@ -211,7 +211,7 @@ def _target(route: Any, effective: Any, context: RouteContext) -> Endpoint | Cla
     handler = route.endpoint
     methods = frozenset([WEBSOCKET] if isinstance(route, WebSocketRoute) else effective.methods or ())
     context = context.below(template_of(effective), tuple(effective.param_convertors))
-    endpoint = context.endpoint(name_of(handler), "", methods or None)
+    endpoint = context.endpoint(name_of(handler), "", methods or None, code=(handler,))
     endpoint.cors = endpoint.cors or unwrap(route.app).cors
     endpoint.shares_its_tail = any(is_narrow_tail(each.regex) for each in effective.param_convertors.values())
     *_, inner = unwrapped(handler)
@@ -253,7 +253,7 @@ def _mounted(outermost: Any, app: Any, context: RouteContext) -> Endpoint | Rout
 
 
 def _opaque(app: Any, context: RouteContext) -> Endpoint:
-    endpoint = context.endpoint(name_of(app), ANYTHING, None, opaque=True)
+    endpoint = context.endpoint(name_of(app), ANYTHING, None, opaque=True, code=(app,))
     endpoint.layers = (*app_layers(app), *endpoint.layers)
     endpoint.hidden = hidden_behind(app)
     endpoint.problem = unseen_annotation(app, context.routers)
