@@ -33,4 +33,4 @@ def watch_entry(inner: ASGIApp, entrance: Entrance) -> None:
     """From now on, a request that is sent straight to the app behind `inner` goes through the entrance."""
     stack = unwrap(inner)
     if stack.framework:
-        adapter_for(stack.framework).watch_entry(stack.core, entrance)
+        adapter_for(stack.framework).watch_entry(stack.core, stack.entry, entrance)

@@ -6,6 +6,7 @@ import weakref
 
 import pytest
 from starlette.applications import Starlette
+from starlette.middleware import Middleware
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route, Router
@@ -146,3 +147,19 @@ async def test_an_app_does_not_keep_the_wrappers_that_a_test_suite_is_done_with(
     async with started(guarded(app, authz)):
         gc.collect()
         assert gone() is None
+
+
+async def test_a_sub_app_with_a_middleware_of_its_own_keeps_both_when_called_directly(authz):
+    sub = one_route("/x", authenticated)
+    mount = Mount("/w/{id}", guarded(sub, authz, rules={"/x": ADMINISTER}))
+    async with started(guarded(Starlette(routes=[mount]), authz)):
+        assert await allowed(sub, "/x", path_params={"id": "1"}) == ADMIN
+
+
+async def test_among_a_routers_own_middleware_it_still_comes_after_the_sign_in(authz):
+    def sign_in(app):
+        return lambda scope, receive, send: app({**scope, "user": "admin"}, receive, send)
+
+    middleware = [Middleware(sign_in), Middleware(HAuthMiddleware, authorizer=authz)]
+    async with started(Router([Route("/x", page(ADMINISTER))], middleware=middleware)) as router:
+        assert (await call(router, "/x")).status == 200

@@ -60,7 +60,7 @@ class LitestarAdapter(Adapter):
         return self._match(handler, template, params, {**scope, "path": path})
 
     @staticmethod
-    def watch_entry(app: Litestar, entrance: Entrance) -> None:
+    def watch_entry(app: Litestar, entry: object, entrance: Entrance) -> None:
         install_door(app, "asgi_handler", entrance)
 
     @staticmethod

@@ -70,7 +70,7 @@ class QuartAdapter(Adapter):
                 handlers[error] = _refuse
 
     @staticmethod
-    def watch_entry(app: Quart, entrance: Entrance) -> None:
+    def watch_entry(app: Quart, entry: object, entrance: Entrance) -> None:
         # `app.asgi_app = HAuthMiddleware(app.asgi_app)` then replaces the door, and needs none.
         install_door(app, "asgi_app", entrance)
 

@@ -90,8 +90,11 @@ class Adapter(Protocol):
         return [self]
 
     @staticmethod
-    def watch_entry(app: Any, entrance: Entrance) -> None:
-        """Has requests that are sent straight to a wrapped app go through the entrance, from now on."""
+    def watch_entry(app: Any, entry: object, entrance: Entrance) -> None:
+        """Has requests that are sent straight to a wrapped app go through the entrance, from now on.
+
+        `entry` is what the middleware passes requests to in the end: the app, or one of its methods.
+        """
         return None
 
     @staticmethod

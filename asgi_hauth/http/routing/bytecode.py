@@ -24,6 +24,12 @@ def accesses_in(code: CodeType) -> tuple[Access, ...]:
     return tuple(dict.fromkeys(access for part in _with_nested(code) for access in _accesses(part)))
 
 
+@functools.lru_cache(maxsize=4096)
+def attributes_of(code: CodeType, variable: str | None) -> tuple[str, ...]:
+    accesses = accesses_in(code)
+    return tuple(each.attributes[0] for each in accesses if each.variable == variable and each.attributes)
+
+
 def names_in(code: CodeType) -> list[str]:
     """The globals and attributes that the code names."""
     return list(dict.fromkeys(name for part in _with_nested(code) for name in part.co_names))

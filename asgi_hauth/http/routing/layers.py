@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import filterfalse
 from types import FunctionType
-from typing import Any
+from typing import Any, cast
 
 from ...annotations import Annotation, annotated_classes, annotations_on, attached_to, authenticated, public
 from ..guards.endpoints import Layer
+from .bytecode import first_argument
 from .registry import function_in
 
 _MAX_WRAPPERS = 100
@@ -120,11 +121,21 @@ def _name_in(cls: type, function: object) -> str:
 
 def _static_layers(parts: list[object]) -> Iterator[Layer]:
     """Nothing says through which class a static method was routed, so all that have it count."""
+    # The search is over every annotated class, and a view has dozens of ordinary methods.
+    if not annotated_classes or first_argument(cast(FunctionType, parts[-1]).__code__) == "self":
+        return
     classes: list[Any] = list(annotated_classes)
+    names: dict[type, list[str]] = {}
     for cls in classes:
         classes += filterfalse(annotated_classes.__contains__, type.__subclasses__(cls))
         for base in cls.__mro__[:-1]:
-            for name, value in vars(base).items():
-                if type(value) is staticmethod and any(part is value.__func__ for part in parts):
-                    layers = (method_layer(cls, name), *class_layers(cls))
-                    yield from layers if base is cls else map(without_public, layers)
+            if base not in names:
+                names[base] = _static_names(base, parts)
+            for name in names[base]:
+                layers = (method_layer(cls, name), *class_layers(cls))
+                yield from layers if base is cls else map(without_public, layers)
+
+
+def _static_names(cls: type, parts: list[object]) -> list[str]:
+    methods = ((name, value) for name, value in vars(cls).items() if type(value) is staticmethod)
+    return [name for name, method in methods if any(part is method.__func__ for part in parts)]

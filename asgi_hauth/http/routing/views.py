@@ -3,10 +3,12 @@
 import inspect
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from types import FunctionType, NoneType
+from typing import TypeGuard
 
 from ...annotations import authenticated
 from ..guards.endpoints import OTHER_METHOD, Endpoint, Hidden
-from .bytecode import accesses_in, first_argument, sets_request_method
+from .bytecode import attributes_of, first_argument, sets_request_method
 from .hidden import behind, hidden_behind
 from .layers import (
     class_layers,
@@ -94,6 +96,7 @@ class ClassView:
         annotations = [each for name in names for each in method_layer(cls, name)]
         annotations += [each for name in called for each in without_public(method_layer(cls, name))]
         code = [each for name in (*names, *called) for each in definitions(cls, name) if callable(each)]
+        code = [each for each in code if not _holds_nothing(each)]
         # An override may say `public` in place of `authenticated`, as a subclass may.
         overridden = [each for name in names for each in definitions(cls, name)[1:]]
         replaced = {Hidden(authenticated, name_of(each)) for each in overridden}
@@ -104,17 +107,35 @@ class ClassView:
 def reached_from(cls: type, names: Iterable[str], aliases: Mapping[str, str] | None = None) -> list[str]:
     """The names, and those that their methods use on `self`. Replaced methods count, for `super()`."""
     reached = list(names)
+    seen = set(reached)
     for name in reached:
-        # In another class, such as a view's serializer, `self` is something else.
-        methods = [each for each in definitions(cls, name) if not issubclass(type(each), type)]
-        own = [part for each in methods for part in unwrapped(each)]
         used = [aliases[name]] if aliases and name in aliases else []
-        for function in filter(inspect.isfunction, behind(own, cls.__mro__)):
-            me = first_argument(function.__code__) if function in own else "self"
-            accesses = accesses_in(function.__code__)
-            used += [each.attributes[0] for each in accesses if each.variable == me and each.attributes]
-        reached += [each for each in dict.fromkeys(used) if each not in reached]
+        used += [each for method in definitions(cls, name) for each in _used_on_self(method, cls)]
+        reached += [each for each in dict.fromkeys(used) if each not in seen]
+        seen.update(used)
     return reached
+
+
+def _used_on_self(method: object, cls: type) -> Iterable[str]:
+    if _holds_nothing(method):
+        return attributes_of(method.__code__, "self")
+    if issubclass(type(method), type):  # in another class, such as a serializer, `self` is something else
+        return ()
+    own = list(unwrapped(method))
+    used: list[str] = []
+    for function in filter(inspect.isfunction, behind(own, cls.__mro__)):
+        me = first_argument(function.__code__) if function in own else "self"
+        used += attributes_of(function.__code__, me)
+    return used
+
+
+def _holds_nothing(method: object) -> TypeGuard[FunctionType]:
+    """Whether its code is all there is to it, as with most of the many methods that a view inherits."""
+    if type(method) is not FunctionType or first_argument(method.__code__) != "self":
+        return False
+    defaults = method.__defaults__ or ()
+    has_defaults = method.__kwdefaults__ or any(type(each) not in (NoneType, bool, str) for each in defaults)
+    return not (has_defaults or vars(method) or set(method.__code__.co_freevars) - {"__class__"})
 
 
 def _changes_method(cls: type, dispatch: str, wrappers: Iterable[object]) -> bool:

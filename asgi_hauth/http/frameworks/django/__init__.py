@@ -47,7 +47,7 @@ class DjangoAdapter(Adapter):
             handler._view_middleware.append(self._checkpoint)
 
     @staticmethod
-    def watch_entry(app: Any, entrance: Entrance) -> None:
+    def watch_entry(app: Any, entry: object, entrance: Entrance) -> None:
         install_door(app, "handle", entrance)
 
     @staticmethod

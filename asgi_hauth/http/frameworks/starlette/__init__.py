@@ -12,7 +12,7 @@ from ...guards.policy import Policy
 from ...request import states_in
 from ...routing.adapter import Adapter, Hops, MiddlewareBase, Placement, twin_of
 from ...routing.entrance import Entrance
-from ...routing.wrappers import unwrap
+from ...routing.wrappers import own_middleware, unwrap
 from . import fastapi
 from .checkpoint import Checkpoint, install_checkpoint
 from .routers import RouterNode
@@ -54,15 +54,17 @@ class StarletteAdapter(Adapter):
         return [_AtRouter(self.app, node) for node in self._top.nodes() if node.router is place]
 
     @staticmethod
-    def watch_entry(app: Starlette | Router, entrance: Entrance) -> None:
+    def watch_entry(app: Starlette | Router, entry: object, entrance: Entrance) -> None:
+        if entry is not app:  # among the router's own middleware, which every request to it passes
+            return
         # Routes and annotations may still be added, so nothing is read yet but the way to each router.
         routers = [app.router if isinstance(app, Starlette) else app]
         for router in routers:
             install_checkpoint(router).add_entrance(entrance, routers[0])
             for holder in (router, *fastapi.included_routers(router)):
                 mounts = [route for route in holder.routes if isinstance(route, Mount | Host)]
-                for stack in (unwrap(mount.app) for mount in mounts):
-                    if stack.framework == "starlette" and not stack.hauth:
+                for stack in (unwrap(mount.app) for mount in mounts if not own_middleware(mount.app)):
+                    if stack.framework == "starlette":
                         inner = getattr(stack.core, "router", stack.core)
                         routers += [] if any(inner is each for each in routers) else [inner]
 

@@ -23,13 +23,17 @@ class Checkpoint:
     def __init__(self, app: ASGIApp, router: Router) -> None:
         self.app = app
         self._router = router
-        self._entrances = Entrances()
+        # The middlewares around this router's own app, and those around an app that mounts it.
+        self._own, self._above = Entrances(), Entrances()
         self._top: object = None
 
     def add_entrance(self, entrance: Entrance, top: object) -> None:
         """`top` is the outermost router of the app that the entrance guards."""
-        self._entrances.add(entrance)
-        self._top = top
+        if top is self._router:
+            self._own.add(entrance)
+        else:
+            self._above.add(entrance)
+            self._top = top
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         state: RequestState | None = scope.get(STATE_KEY)
@@ -67,12 +71,11 @@ class Checkpoint:
     def _behind_entrances(self, scope: Scope) -> ASGIApp | None:
         if scope["type"] == "lifespan":
             return None
+        guarded = self._own.before(self, self._router)
         came_by = scope.get("router", self._router)
-        is_in_another_app = came_by is not self._router and came_by is not self._top
         # A router that a guarded app mounts may also be mounted in an app that has no middleware.
-        if is_in_another_app and self._top is not self._router and STATE_KEY not in scope:
-            return None
-        guarded = self._entrances.before(self, self._router)
+        if came_by is self._router or came_by is self._top or STATE_KEY in scope:
+            guarded = self._above.before(guarded, self._router)
         return None if guarded is self else guarded
 
 
