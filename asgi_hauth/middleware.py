@@ -98,13 +98,13 @@ class HAuthMiddleware(MiddlewareBase):
 
             # Identify and check, unless the route is public.
             if match and (required := enforcer.policy.requirements(match, scope)):
-                user = state.identify(scope) or await state.require_user(scope)
-                if isinstance(required, tuple):  # one check, as on most routes
+                user = state.identify(scope) or await state.user(scope)
+                if user is not None and isinstance(required, tuple):  # one check, as on most routes
                     action, obj = required
                     if not await enforcer.authorizer.check(user, action, obj):
                         raise lacking(action, obj)
                 else:
-                    state.requirements = await enforcer.check(user, required)
+                    state.requirements = await state.enforce(scope, required)
             state.match = match
 
             # Dispatch.
@@ -240,9 +240,7 @@ async def authorize(request: object, action: str, obj: Object) -> None:
     scope = scope_of(request)
     state = state_in(scope)
     try:
-        user = await state.require_user(scope)
-        if not await state.enforcer.authorizer.check(user, action, obj):
-            raise lacking(action, obj)
+        await state.enforce(scope, (action, obj))
     except (Denied, Unavailable) as refusal:
         error = state.let_escape(refusal)
     else:

@@ -31,7 +31,7 @@ class Enforcer:
     adapter: Adapter
     entrance: Entrance
 
-    async def check(self, user: User, requirements: Requirements | Check) -> Requirements | None:
+    async def check(self, user: User | None, requirements: Requirements | Check) -> Requirements | None:
         """Raises unless the user meets them. Returns those that a stream may have to meet again."""
         if isinstance(requirements, tuple):
             action, obj = requirements

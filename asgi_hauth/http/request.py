@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import sys
 from collections.abc import Awaitable, Iterator, Mapping
 from contextvars import ContextVar
@@ -18,7 +19,7 @@ from ..errors import ConfigurationError, Denied, shown
 from .enforcer import Enforcer
 from .guards.endpoints import RouteMatch
 from .guards.policy import Misconfigured
-from .guards.route_guard import Requirements
+from .guards.route_guard import Check, Requirements
 from .identity import as_user
 from .refusals import NoUser, Pairs, Refusal, Rejected, close_message, concealed, log_refusal, refusal_in
 from .routing.adapter import Hops
@@ -94,9 +95,14 @@ class RequestState:
             await self._await_user(self._lock)
         return self._user
 
-    async def require_user(self, scope: Scope) -> User:
+    async def enforce(self, scope: Scope, required: Requirements | Check) -> Requirements | None:
+        """Identifies and checks. With no user, a refusal is the same whatever the object."""
         if (user := await self.user(scope)) is not None:
-            return user
+            return await self.enforcer.check(user, required)
+        needs_user = isinstance(required, Requirements) and required.needs_user
+        if self.enforcer.authorizer.model.access.admits_anyone and not needs_user:
+            with contextlib.suppress(Denied):
+                return await self.enforcer.check(None, required)
         if self.enforcer.identify is None and "user" not in scope:
             raise NoUser(
                 'nothing set scope["user"]. Put the authentication middleware outside '
@@ -110,7 +116,7 @@ class RequestState:
             return
         met = None
         if required := self.enforcer.policy.requirements(match, scope):
-            met = await self.enforcer.check(await self.require_user(scope), required)
+            met = await self.enforce(scope, required)
         self.match, self.undecided = match, False
         self.requirements = met or self.requirements
         if met and met.watched and not self.watched:

@@ -19,7 +19,7 @@ GRACE_SECONDS: Final = 1.0
 class StreamWatcher:
     """Stands between a `while_allowed` handler and the server, and checks again as messages pass."""
 
-    def __init__(self, state: RequestState, user: User, receive: Receive) -> None:
+    def __init__(self, state: RequestState, user: User | None, receive: Receive) -> None:
         self._state = state
         self._user = user
         self._receive = receive

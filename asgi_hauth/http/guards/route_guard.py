@@ -35,7 +35,7 @@ class _PathObject(NamedTuple):
 
 @dataclass(slots=True)
 class Requirements:
-    """What one request must satisfy, beyond having a user."""
+    """What one request must satisfy."""
 
     checks: list[Check] = field(default_factory=list)
     nestings: list[tuple[str, str]] = field(default_factory=list)
@@ -43,6 +43,8 @@ class Requirements:
     root_actions: list[str] = field(default_factory=list)
     """What takes the place of a nesting that names a missing row."""
     watched: bool = False
+    needs_user: bool = False
+    """Even where the checks would allow `ANYONE`."""
 
 
 class _Unclear(Exception):
@@ -59,7 +61,7 @@ class RouteGuard:
         layers = (*endpoint.layers, rule.annotations if rule else ())
         present = dict.fromkeys(each for layer in layers for each in layer)
         required = [each for each in present if isinstance(each, Requires)]
-        # Of `authenticated` and `public`, the nearest counts, and only where nothing is required.
+        # Of `authenticated` and `public`, the nearest counts. `public` lifts nothing that is required.
         flags = [flag for layer in layers for flag in (authenticated, public) if flag in layer]
         self.annotations: list[Annotation] = [*required] if required else flags[:1]
         self.is_public = self.annotations == [public]
@@ -84,13 +86,20 @@ class RouteGuard:
             self.problem = self.problem or str(unclear)
         self.problem = self.problem or self._ignored(unclaimed) or (UNGUARDED if self.is_bare else None)
 
+        # A `requires` implies a user only in a model that gives nothing to ANYONE.
+        behind = [each for each, _ in endpoint.hidden] + [mark.annotation for mark, _ in unclaimed]
+        self._needs_user = flags[:1] == [authenticated] or authenticated in behind
+        says_more = bool(required) and self._needs_user and model.access.admits_anyone
+        if says_more:
+            self.annotations.append(authenticated)
+
         self.checked = {obj.param for _, obj in self._checks if obj.param}
         self.checked |= {param for pair in self._nestings for _, param in pair}
         self.reads_rule = any(param.startswith(RULE_PARAM) for param in self.checked)
         self.is_public = self.is_public and not self.problem
         self._single: tuple[str, str, str, tuple[Converter, ...]] | None = None
-        needs_more = self.problem or self._nestings or self.watched
-        if len(self._checks) == 1 and self.checked and not (needs_more or endpoint.convert_all):
+        needs_more = any([self.problem, self._nestings, self.watched, endpoint.convert_all, says_more])
+        if len(self._checks) == 1 and self.checked and not needs_more:
             [(action, obj)] = self._checks
             self._single = action, f"{obj.entity}:", obj.param, self._converters.get(obj.param, ())
 
@@ -128,6 +137,7 @@ class RouteGuard:
             total.nestings += [(f"{outer}:{above}", f"{inner}:{below}") for above, below in pairs]
         total.root_actions += self._root_actions
         total.watched |= self.watched
+        total.needs_user |= self._needs_user
 
     def _ignored(self, unclaimed: Sequence[Unclaimed]) -> str | None:
         """The problem, if code behind the endpoint has an annotation that these guards do not enforce."""
