@@ -192,7 +192,11 @@ async def test_ddl_that_cannot_be_repaired_is_refused_by_name(ddl, named, writer
     assert any(named in finding.problem for finding in await writer.diagnose())
 
 
-async def test_exchanged_enum_labels_are_honoured(reader, change):
+async def test_exchanged_enum_labels_are_honoured(authorizers, pools, dsn, change):
+    # One connection, so that the statement that it has prepared is the one to be used afterwards.
+    reader = authorizers(MODEL, await pools(), listen_dsn=dsn, lease=LONG_LEASE)
+    await reader.connect()
+    await warm(reader, MEMBER_VIEWS)
     rename = "ALTER TYPE visibility RENAME VALUE '{}' TO '{}';".format
     await change(rename("private", "x") + rename("internal", "private") + rename("x", "internal"))
     await until(lambda: lease_held(reader))
