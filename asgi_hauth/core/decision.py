@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from ..model import Model
+from ..model import ROOT, Model
 from ..model.access import Restriction
 from .facts import Action, Exemption, Groups, HeldRoles, RowFacts, UserFacts, path_of
 from .objects import entity_of
 from .subjects import ANYONE_TAG
+
+Untils: TypeAlias = dict[str, float]  # for each object on a path, the moment at which something ends there
 
 
 class HeldGrant(NamedTuple):
@@ -38,21 +40,25 @@ class Decision:
 def decide(facts: UserFacts, action: Action, obj: str) -> Decision:
     path = path_of(facts.parents, obj)
     exempt_until = math.inf
+    lifted: dict[Restriction, list[Untils]] = {}
     for node, restriction in _restrictions_on(facts, action, path):
-        lifted = [_exempt_until(facts, exemption, node) for exemption in action.restrictions[restriction]]
-        exempt_until = min(exempt_until, max(lifted, default=-math.inf))
+        if restriction not in lifted:
+            lifted[restriction] = [
+                _exempt_along(facts, each, path) for each in action.restrictions[restriction]
+            ]
+        exempt_until = min(exempt_until, max((each[node] for each in lifted[restriction]), default=-math.inf))
         if exempt_until <= facts.now:
             return Decision([], forbidden_at=node, forbidden_by=restriction)
 
     decision, passes_until = Decision([]), math.inf
+    overseen: Untils = {}
     for node in path:
         for subject, role, ends in _grants_on(facts, node):
             if role in action.roles and facts.now < ends:
                 decision.grants.append(HeldGrant(subject, role, node, min(ends, passes_until)))
         if action.overseeing and node in facts.rows and facts.rows[node].private:
-            parent = facts.parents[node]
-            assert parent is not None
-            passes_until = min(passes_until, decide(facts, action.overseeing, parent).until)
+            overseen = overseen or _held_along(facts, action.overseeing, path)
+            passes_until = min(passes_until, _above(facts, overseen, node))
             if passes_until <= facts.now:
                 decision.private_at = node
                 break
@@ -78,11 +84,39 @@ def _restrictions_on(facts: UserFacts, action: Action, path: list[str]) -> Itera
                 yield node, restriction
 
 
-def _exempt_until(facts: UserFacts, exemption: Exemption, row: str) -> float:
-    for node in path_of(facts.parents, row):
+def _held_along(facts: UserFacts, action: Action, path: list[str]) -> Untils:
+    """Until when grants give the action. In one pass, since users can nest rows to any depth."""
+    overseen = _held_along(facts, action.overseeing, path) if action.overseeing else {}
+    held, until = {}, -math.inf
+    for node in _downward(facts, path):
+        if overseen and node in facts.rows and facts.rows[node].private:
+            until = min(until, _above(facts, overseen, node))
+        ends = [end for _, role, end in _grants_on(facts, node) if role in action.roles]
+        held[node] = until = max([until, *ends])
+    return held
+
+
+def _exempt_along(facts: UserFacts, exemption: Exemption, path: list[str]) -> Untils:
+    held = _held_along(facts, exemption.action, path)
+    exempt, until = {}, -math.inf
+    for node in _downward(facts, path):
         if entity_of(node) == exemption.entity:
-            return decide(facts, exemption.action, node).until
-    return -math.inf
+            until = held[node]
+        exempt[node] = until
+    return exempt
+
+
+def _above(facts: UserFacts, untils: Untils, node: str) -> float:
+    """The value for the node's parent, which is root if it has no row."""
+    return untils.get(facts.parents[node] or ROOT, untils[ROOT])
+
+
+def _downward(facts: UserFacts, path: list[str]) -> list[str]:
+    """The path from root. It goes round a loop twice, since each row there lies under all of the others."""
+    rows = path[:-1]
+    if rows and (start := facts.parents[rows[-1]]) in rows:
+        rows += rows[rows.index(start) :]
+    return [ROOT, *reversed(rows)]
 
 
 def deciding_actions(model: Model, action: Action) -> list[Action]:

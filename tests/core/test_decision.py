@@ -92,3 +92,25 @@ async def test_a_cached_path_always_comes_with_its_rows_facts(capacity):
             assert [cache.parents.rows.get(obj) for obj in path] == [facts.rows.get(obj) for obj in path]
         assert cache.parents.rows.keys() <= set(cache.parents.entries)
     assert whole > 20
+
+
+class CountedRows(dict):
+    reads = 0
+
+    def __contains__(self, obj):
+        self.reads += 1
+        return super().__contains__(obj)
+
+
+@pytest.mark.parametrize("loops", [False, True])
+def test_a_decision_takes_steps_in_proportion_to_the_depth(loops):
+    """Users can nest rows as deep as they like, and a decision holds up the whole event loop."""
+    depth, roles = 150, Roles(MODEL, [(name, True, ()) for name in MODEL.roles])
+    parents = {f"b:{key}": f"b:{key + 1}" for key in range(depth)}
+    parents[f"b:{depth}"] = "b:1" if loops else "root"
+    private_and_forbidding = row_facts(MODEL, "b", json.dumps([None, None, None, None, "y", "y"]))
+    rows = CountedRows(dict.fromkeys(parents, private_and_forbidding))
+    held = SubjectGrants({f"b:{depth}": (("all", NOW + 1),)})
+    decision = decide(UserFacts(parents, rows, {"user:u": held}, roles, NOW), roles.asked("b", "view"), "b:0")
+    assert decision.until == NOW + 1
+    assert rows.reads < 50 * depth
