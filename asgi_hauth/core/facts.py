@@ -29,6 +29,12 @@ class SubjectGrants:
     groups: Groups = NO_GROUPS
     oversized: bool = False  # too many grants to cache: `grants` is empty, so ask the database
 
+    def add(self, obj: str, role: str, ends: float) -> None:
+        """Keeps each role once, with its latest end: any number of a table's rows can give the same."""
+        held = dict(self.grants.get(obj, ()))
+        held[role] = max(ends, held.get(role, ends))
+        self.grants[obj] = tuple(held.items())
+
 
 class RowGrant(NamedTuple):
     """A role that one of a row's own columns gives on that row."""

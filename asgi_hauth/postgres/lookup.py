@@ -3,6 +3,7 @@
 import enum
 import math
 import sys
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
 
@@ -76,8 +77,10 @@ class Lookup:
                 facts.parents[owner] = target
             elif kind == _GRANT:
                 held = facts.subjects.get(owner) or facts.subjects.setdefault(owner, SubjectGrants())
-                entry = _permanent(role) if seconds is None else ((sys.intern(role), sent + seconds),)
-                held.grants[target] = held.grants.get(target, ()) + entry
+                if seconds is None and target not in held.grants:
+                    held.grants[target] = _permanent(role)
+                else:
+                    held.add(target, sys.intern(role), math.inf if seconds is None else sent + seconds)
             elif kind == _MEMBERSHIP:
                 groups.setdefault(owner, []).append(target)
             elif kind == _ROW:
@@ -98,9 +101,10 @@ class Lookup:
                 facts.subjects.setdefault(subject, SubjectGrants())
             facts.subjects[member].groups = frozenset(containers)
         if extent is Extent.CACHEABLE and len(rows) > self._most_grants:
-            for held in facts.subjects.values():
-                if sum(map(len, held.grants.values())) > self._most_grants:
-                    held.grants, held.oversized = {}, True
+            # By rows, repeated ones too, since those are what the query's limit cut short.
+            for subject, count in Counter(owner for kind, owner, *_ in rows if kind == _GRANT).items():
+                if count > self._most_grants:
+                    facts.subjects[subject].grants, facts.subjects[subject].oversized = {}, True
         if roles:
             facts.roles = Roles(self._model, stored_roles)
         return facts

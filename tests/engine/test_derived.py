@@ -1,9 +1,13 @@
 """The promises of freshness, for access that is read from the application's tables."""
 
+import math
+
 import pytest
 from aiocache import RedisCache
 
-from asgi_hauth import ConfigurationError, NotInstalled
+from asgi_hauth import ConfigurationError, NotInstalled, Principal
+from asgi_hauth.authorizer import runtimes_of
+from asgi_hauth.core.clock import now
 from asgi_hauth.engine import shared_cache
 from asgi_hauth.postgres.drivers import asyncpg as database
 from asgi_hauth.postgres.statements import Statements
@@ -249,3 +253,14 @@ async def test_uncached_worker_refuses_while_a_policy_can_hide_a_forbid(authoriz
     await db.execute("CREATE POLICY ours ON projects USING (true)")
     assert await uncached.check(*MEMBER_VIEWS)
     assert not await uncached.check(*SUPERUSER_EDITS)
+
+
+@pytest.mark.parametrize("repeats", [50, 150])  # within the cache's limit for one subject, and past it
+async def test_rows_that_repeat_a_grant_count_once_and_crowd_out_no_other(authorizers, change, repeats):
+    await change(f"""
+        INSERT INTO project_teams SELECT 3, 1 FROM generate_series(1, {repeats});
+        INSERT INTO project_teams VALUES (2, 1)""")
+    worker = authorizers(MODEL, cache_size=400)
+    assert await worker.check("tom", "edit", "project:2")
+    facts = await (await runtimes_of(worker).opened()).facts(Principal("tom"), ["project:3"], now())
+    assert facts.subjects["members:team:1"].grants["project:3"] == (("editor", math.inf),)
