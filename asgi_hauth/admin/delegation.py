@@ -105,9 +105,8 @@ class Authority:
         """The grants that last so long, each with what it gives of all that the role needs."""
         offers: dict[StoredGrant, set[str]] = {}
         for action in self.needs(role, obj):
-            for grant in self._holdings.allowing(self._action(action), obj):
-                if (grant.expires or FOR_GOOD) >= (until or FOR_GOOD):
-                    offers.setdefault(grant, set()).add(action)
+            for grant in self._holdings.allowing(self._action(action), obj, until or FOR_GOOD):
+                offers.setdefault(grant, set()).add(action)
         return offers
 
     def sources(self, role: str, obj: str, expires: datetime | None) -> list[StoredGrant]:
@@ -116,14 +115,17 @@ class Authority:
         main = {grant: actions for grant, actions in offers.items() if not _is_incidental(grant, actions)}
         covered = set[str]().union(*main.values())
         rest = {grant: actions - covered for grant, actions in offers.items() if grant not in main}
-        return [*_contributors(main), *_contributors(rest)]
+        used = [*_contributors(main), *_contributors(rest)]
+        return used + self._holdings.opening(self._action(GRANT), obj, used, expires or FOR_GOOD)
 
     def lineage(self, author: str, role: str, obj: str, expires: datetime | None) -> Lineage:
-        chains = (self._chains.get(grant.subject, ()) for grant in self.offers(role, obj, expires))
+        sources = self.sources(role, obj, expires)
+        helping = [*self.offers(role, obj, expires), *sources]
+        chains = (self._chains.get(grant.subject, ()) for grant in helping)
         # A chain that starts at a group is one that the token vouched for.
         vouched = frozenset(group.name for chain in chains for group in groups_in(chain[:1]))
         own = Lineage(frozenset([author]), vouched)
-        return own.resting_on(grant.lineage for grant in self.sources(role, obj, expires))
+        return own.resting_on(grant.lineage for grant in sources)
 
 
 def _is_incidental(grant: StoredGrant, actions: set[str]) -> bool:

@@ -1,0 +1,71 @@
+"""A grant also comes down from whoever let its author past a private row or a `Forbid`."""
+
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from asgi_hauth import Entity, Forbid, Group, Model, Principal
+
+TABLES = """
+CREATE TABLE orgs (id integer PRIMARY KEY);
+CREATE TABLE projects (id integer PRIMARY KEY, org_id integer, state text);
+INSERT INTO orgs VALUES (1);
+INSERT INTO projects VALUES (1, 1, 'private'), (2, 1, 'locked'), (3, 1, 'open');
+"""
+MODEL = Model(
+    Entity("org", table="orgs", actions=["unlock"]),
+    Entity(
+        "project",
+        table="projects",
+        parent={"org": "org_id"},
+        actions=["view", "edit"],
+        private={"state": "private"},
+        forbid=[Forbid(["grant"], when={"state": "locked"}, unless="org.unlock")],
+    ),
+    roles={
+        "admin": ["*"],
+        "sharer": ["grant"],
+        "host": ["grant", "project.view"],
+        "writer": ["project.edit"],
+        "editor": ["project.view", "project.edit"],
+        "locksmith": ["org.unlock"],
+    },
+)
+
+
+@pytest.fixture
+async def authz(db, authorizers):
+    await db.execute(TABLES)
+    authorizer = authorizers(MODEL)
+    await authorizer.install()
+    await authorizer.grant("leaver", "admin", "org:1")
+    await authorizer.grant_many([("dora", "host", f"project:{key}") for key in (1, 2, 3)])
+    await authorizer.grant("dora", "writer", "org:1")
+    return authorizer
+
+
+async def kept_after_cascade(authz):
+    await authz.remove_user("leaver", cascade=True)
+    return [grant.object for grant in await authz.grants(subject="guest")]
+
+
+@pytest.mark.parametrize(("role", "obj"), [("sharer", "project:1"), ("locksmith", "project:2")])
+async def test_what_was_granted_past_an_obstacle_goes_with_whoever_opened_it(authz, role, obj):
+    await authz.acting_as("leaver").grant("dora", role, "org:1")
+    await authz.acting_as("dora").grant_many([("guest", "editor", each) for each in (obj, "project:3")])
+    await authz.revoke("dora", "host", "project:3")  # unbacked now, but it never came from the leaver
+    assert await kept_after_cascade(authz) == ["project:3"]
+
+
+async def test_a_grant_that_a_private_row_will_stop_does_not_stand_in_for_one_that_lasts(authz):
+    await authz.grant("dora", "sharer", "org:1", expires=datetime.now(UTC) + timedelta(days=1))
+    await authz.acting_as("leaver").grant("dora", "writer", "project:1")
+    await authz.acting_as("dora").grant("guest", "editor", "project:1")
+    assert await kept_after_cascade(authz) == []
+
+
+async def test_a_token_that_opened_the_way_still_counts_in_a_cascade(authz):
+    await authz.grant(Group("keys"), "locksmith", "org:1")
+    await authz.acting_as("leaver").grant("dora", "admin", "project:2")
+    await authz.acting_as(Principal("dora", groups=["keys"])).grant("guest", "editor", "project:2")
+    assert await kept_after_cascade(authz) == ["project:2"]
