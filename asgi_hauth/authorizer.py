@@ -285,7 +285,7 @@ async def row_filter(
 ) -> str:
     """The predicate of `where`, with an ORM's own columns and parameters."""
     _, rows = await authorizer._allowed_rows(user, action, entity)
-    return rows.predicate(entity, column, bind)
+    return rows.predicate(entity, column, bind, for_application=True)
 
 
 def outside_the_app(authorizer: Authorizer, dsn: str | None, least_timeout: float) -> Authorizer | None:

@@ -13,6 +13,7 @@ from .core.subjects import User
 from .errors import InvalidInput, shown
 from .model import Entity
 from .postgres.quoting import as_text
+from .postgres.subtrees import refuse_our_alias
 
 __all__ = ["where"]
 
@@ -59,6 +60,7 @@ def _column(rows: Any, entity: Entity, name: str) -> ColumnElement[Any]:
             f"and has it {len(found)} times. Pass that table's own class or alias."
         )
     column: ColumnElement[Any] = found[0]
+    refuse_our_alias(getattr(column.table, "name", ""))
     # A loader moves only mapped attributes to its own aliases.
     for attribute in inspected.mapper.column_attrs if hasattr(inspected, "mapper") else ():
         if not column.base_columns.isdisjoint(attribute.columns):

@@ -18,7 +18,7 @@ from .row_filter import RowFilter
 from .rows import StoredGrant
 from .schema.catalog import Table, Tables
 from .statements import GRANT_COLUMNS, Statements
-from .subtrees import child_of
+from .subtrees import child_of, refuse_our_alias
 
 _MOST_PREDICATES = 1000
 _INDEXED = {"subject", "object"}
@@ -62,7 +62,9 @@ class Listings:
         if key not in self._predicates:
             if len(self._predicates) >= _MOST_PREDICATES:
                 self._predicates.clear()
-            template = rows.template(entity, column_of(alias or self._tables[entity].name))
+            name = alias or self._tables[entity].name
+            refuse_our_alias(name)
+            template = rows.template(entity, column_of(name), for_application=True)
             self._predicates[key] = rows.bound(template, Arguments(first_param).through_text)
         text, numbers = self._predicates[key]
         return text, [_spelled(rows.argument(number)) for number in numbers]

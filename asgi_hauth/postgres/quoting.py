@@ -14,7 +14,10 @@ def quote_table(table: str) -> str:
 def quote_text(text: str) -> str:
     quoted = "'" + text.replace("'", "''") + "'"
     # E'' reads the same whatever standard_conforming_strings is set to.
-    return "E" + quoted.replace("\\", "\\\\") if "\\" in text else quoted
+    escaped = quoted.replace("\\", "\\\\")
+    # SQLAlchemy fills in what looks like one of its placeholders, even between quotes.
+    escaped = escaped.replace("%(", r"%\050").replace("__[", r"__\133")
+    return quoted if escaped == quoted else "E" + escaped
 
 
 def quote_texts(texts: Iterable[str]) -> str:

@@ -11,6 +11,7 @@ from ..core.objects import Key, key_text, typed_key
 from ..core.subjects import ANYONE_TAG, tag_of
 from ..model import ROOT, FromColumn, FromRow, Model
 from ..model.access import Restriction
+from .hidden_parents import HiddenParents
 from .logic import FALSE, TRUE, Column, all_of, any_of, column_of, matching, none_of
 from .quoting import quote_text
 from .schema.catalog import Tables, id_type
@@ -103,9 +104,9 @@ class RowFilter:
     def has_root(self) -> bool:
         return self._action.name in self._on_root
 
-    def predicate(self, entity: str, column: Column, bind: Bind) -> str:
+    def predicate(self, entity: str, column: Column, bind: Bind, for_application: bool = False) -> str:
         """True for the entity's rows that pass."""
-        sql, _ = self.bound(self.template(entity, column), bind)
+        sql, _ = self.bound(self.template(entity, column, for_application), bind)
         return sql
 
     def contains(self, obj: str, bind: Bind) -> str:
@@ -126,10 +127,14 @@ class RowFilter:
         sql, _ = self.bound(any_of(self._test(way, column) for way in ways), bind)
         return sql
 
-    def template(self, entity: str, column: Column) -> str:
-        """The predicate, before its parameters are bound."""
+    def template(self, entity: str, column: Column, for_application: bool = False) -> str:
+        """The predicate, before its parameters are bound. Our own connections see all that it reads."""
         tree = Subtrees(self._model, self._tables)
-        sql = tree.inside(self._given(tree, self._action), self._forbidden(tree), entity, column)
+        hidden = HiddenParents(self._model, self._tables) if for_application else None
+        given, forbidden = self._given(tree, hidden, self._action), self._forbidden(tree, hidden)
+        sql = tree.inside(given, forbidden, entity, column)
+        if hidden:
+            sql = all_of([sql, hidden.is_as_expected()])
         return sql if sql in (TRUE, FALSE) else f"({sql})"
 
     def bound(self, template: str, bind: Bind) -> tuple[str, list[int]]:
@@ -141,40 +146,51 @@ class RowFilter:
     def argument(self, number: int) -> Key | list[Key]:
         return self._parameters[number].value
 
-    def _given(self, tree: Subtrees, action: Action) -> Region:
+    def _given(self, tree: Subtrees, hidden: HiddenParents | None, action: Action) -> Region:
         """Where the user holds the action by their grants. Private rows stop all but overseers."""
         tops: dict[str, list[Top]] = {}
         for way in self._ways[action.name]:
             tops.setdefault(way.entity, []).append(Top(partial(self._test, way), _breadth(way)))
         barriers: dict[str, RowTest] = {}
         if action.overseeing and self._model.access.has_private:
-            overseen = self._given(tree, action.overseeing)
+            overseen = self._given(tree, hidden, action.overseeing)
+            private = {
+                name: entity.private for name, entity in self._model.entities.items() if entity.private
+            }
+            # Only a grant on root reaches a row whose parent cannot be seen.
+            unseen = hidden.below(private) if hidden and action.name in self._on_root else {}
 
             def stops(entity: str, column: Column) -> str:
-                is_private = matching(self._model.entities[entity].private, column)
-                return all_of([is_private, none_of([tree.has_parent_in(overseen, entity, column)])])
+                ways = [unseen[entity](column)] if entity in unseen else []
+                if entity in private:
+                    is_overseen = tree.has_parent_in(overseen, entity, column)
+                    ways.append(all_of([matching(private[entity], column), none_of([is_overseen])]))
+                return any_of(ways)
 
-            private = [name for name, entity in self._model.entities.items() if entity.private]
-            barriers = {} if overseen.has_root else {name: partial(stops, name) for name in private}
+            barriers = (
+                {} if overseen.has_root else {name: partial(stops, name) for name in [*private, *unseen]}
+            )
         return Region(tops, barriers, has_root=action.name in self._on_root)
 
-    def _forbidden(self, tree: Subtrees) -> Region:
+    def _forbidden(self, tree: Subtrees, hidden: HiddenParents | None) -> Region:
         def binds(restriction: Restriction, column: Column) -> str:
             entity, exemptions = restriction.entity, self._action.restrictions[restriction]
-            exempt = [tree.holds(self._exempt(tree, each), entity, column) for each in exemptions]
+            exempt = [tree.holds(self._exempt(tree, hidden, each), entity, column) for each in exemptions]
             return all_of([matching(restriction.forbid.when, column), none_of(exempt)])
 
         tops: dict[str, list[Top]] = {}
         for restriction in self._action.restrictions:
             tops.setdefault(restriction.entity, []).append(Top(partial(binds, restriction)))
+        for entity, has_hidden_parent in (hidden.below(tops) if hidden else {}).items():
+            tops.setdefault(entity, []).append(Top(has_hidden_parent))
         return Region(tops)
 
-    def _exempt(self, tree: Subtrees, exemption: Exemption) -> Region:
+    def _exempt(self, tree: Subtrees, hidden: HiddenParents | None, exemption: Exemption) -> Region:
         """Where the nearest object of the exemption's entity is one on which the user holds its action."""
         entity, action = exemption
         if entity == ROOT:
             return Region({}, has_root=action.name in self._on_root)
-        holds = partial(tree.holds, self._given(tree, action), entity)
+        holds = partial(tree.holds, self._given(tree, hidden, action), entity)
         return Region({entity: [Top(holds)]}, barriers={entity: lambda column: TRUE})
 
     def _test(self, way: _Way, column: Column) -> str:

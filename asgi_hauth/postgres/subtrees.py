@@ -6,11 +6,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
+from ..errors import InvalidInput
 from ..model import Model
 from .logic import FALSE, TRUE, Column, all_of, any_of, column_of, none_of, rarely
 from .schema.catalog import Table, Tables
 
 RowTest: TypeAlias = Callable[[Column], str]
+
+# A subquery that looks at an outer row needs an alias that is not the application's.
+ALIAS_PREFIX = "hauth "
 
 
 class Breadth(enum.IntEnum):
@@ -71,6 +75,11 @@ def child_of(table: Table, parent: str, column: Column, test: str) -> str:
     return all_of(conditions)
 
 
+def refuse_our_alias(name: str) -> None:
+    if name.startswith(ALIAS_PREFIX):
+        raise InvalidInput(f"The filter uses names such as {name!r} itself. Give the table another alias.")
+
+
 _own = column_of("t")
 
 
@@ -80,8 +89,7 @@ class Subtrees:
     def __init__(self, model: Model, tables: Tables) -> None:
         self._model = model
         self._tables = tables
-        # A subquery that looks at an outer row needs an alias that is not the application's.
-        self._aliases = (f"hauth {number}" for number in itertools.count(1))
+        self._aliases = (f"{ALIAS_PREFIX}{number}" for number in itertools.count(1))
 
     def inside(self, region: Region, without: Region, entity: str, column: Column) -> str:
         """True for the rows in one region and not in another, in a form that finds them among many.

@@ -55,6 +55,7 @@ class Table(PlainTable):
 
     entity: Entity
     key_type: str
+    row_security: bool  # whether it is enabled, for whichever roles
 
     @property
     def wide_type(self) -> str:
@@ -172,4 +173,5 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
             f"key {entity.key!r} is not unique in {entity.table!r}. Give that column alone a primary key "
             "or unique constraint that is not deferrable, or name another with key=."
         )
-    return Table(plain.oid, plain.name, plain.sql, columns, entity, KEY_TYPES[key.type])
+    row_security = any(row["row_security"] for row in rows)
+    return Table(plain.oid, plain.name, plain.sql, columns, entity, KEY_TYPES[key.type], row_security)
