@@ -5,7 +5,7 @@ from datetime import datetime
 
 from ..core.facts import Action, Facts, Roles, path_of
 from ..core.objects import entity_of
-from ..core.subjects import EVERYONE_TAG, Principal, groups_in, owners_of, tags_of
+from ..core.subjects import ANYONE_TAG, EVERYONE_TAG, Principal, groups_in, owners_of, tags_of
 from ..errors import Denied, InvalidInput
 from ..model import ADMINISTER, ANY, GRANT, ROOT, Model, owner_of
 from ..postgres.lineage import Lineage
@@ -159,18 +159,29 @@ async def lock_objects(store: Store, actor: Principal | None, objects: Collectio
 
 
 async def lock_authority(
-    store: Store, actor: Principal, objects: Collection[str], roles: Iterable[str] = ()
+    store: Store, actor: Principal, objects: Collection[str], roles: Collection[str] = ()
 ) -> Authority:
     """The actor's authority over the objects, which nobody can reduce until this transaction ends."""
     subjects = await subjects_of(store, actor, share=True)
     above = on_paths(await store.parents(objects), objects)
-    grants = await store.grants_held(subjects, above, share=True)
-    known = await store.share_roles({*roles, *(grant.role for grant in grants)})
-    # The locks may have kept us waiting, while objects moved and grants ran out.
-    tree = await store.facts(objects)
-    now = (await store.moment()).now
-    live = (grant for grant in grants if (grant.expires or FOR_GOOD) > now)
-    return Authority(store.model, known, live, tree, subjects)
+
+    async def resting_on(grants: list[StoredGrant]) -> Authority:
+        known = await store.share_roles({*roles, *(grant.role for grant in grants)})
+        # The locks may have kept us waiting, while objects moved and grants ran out.
+        tree = await store.facts(objects)
+        now = (await store.moment()).now
+        live = (grant for grant in grants if (grant.expires or FOR_GOOD) > now)
+        return Authority(store.model, known, live, tree, subjects)
+
+    own = await store.share_grants(subjects, above)
+    authority = await resting_on(own)
+    if not store.model.access.has_row_grants:
+        return authority
+    if all(authority.limit(role, obj) == FOR_GOOD for role in roles for obj in objects):
+        return authority
+    # Only now, or all who share a public row would lock it, and deadlock when they go on to update it.
+    common = await store.derived_grants([EVERYONE_TAG, ANYONE_TAG], above, share=True)
+    return await resting_on(own + common) if common else authority
 
 
 async def require_fresh_reads(store: Store) -> None:

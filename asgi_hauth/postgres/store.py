@@ -141,13 +141,15 @@ class Store:
         if ids:
             await self._fetch("delete_grants", self._actor, ids)
 
-    async def grants_held(
-        self, subjects: Collection[str], objects: Collection[str], *, share: bool = False
-    ) -> list[StoredGrant]:
-        """Stored and derived, expired ones too. With `share`, none can be taken away until we commit."""
-        query = "share_grants_held" if share else "grants_held"
-        stored = await self._grants(query, list(subjects), list(objects))
-        return stored + await self.derived_grants([*subjects, ANYONE_TAG], objects, share=share)
+    async def grants_held(self, subjects: Collection[str], objects: Collection[str]) -> list[StoredGrant]:
+        """Stored and derived, expired ones too."""
+        stored = await self._grants("grants_held", list(subjects), list(objects))
+        return stored + await self.derived_grants([*subjects, ANYONE_TAG], objects)
+
+    async def share_grants(self, subjects: Collection[str], objects: Collection[str]) -> list[StoredGrant]:
+        """The same, less what rows give to anybody. None can be taken away until we commit."""
+        stored = await self._grants("share_grants_held", list(subjects), list(objects))
+        return stored + await self.derived_grants(set(subjects) - {EVERYONE_TAG}, objects, share=True)
 
     async def derived_grants(
         self, subjects: Iterable[str], objects: Iterable[str], *, share: bool = False

@@ -192,3 +192,15 @@ async def test_a_list_is_planned_afresh_unless_its_owner_has_few_rows(authz, db,
         texts.append(sql)
         await asyncio.gather(*(task for task in asyncio.all_tasks() if "_count" in repr(task.get_coro())))
     assert (texts[0] == texts[1]) == (tasks == 500)
+
+
+async def test_a_public_row_is_locked_only_by_a_write_that_rests_on_it(authz, db, other_db):
+    update = "SET lock_timeout = '20s'; UPDATE projects SET archived = true WHERE id = 3"
+    await authz.grant("sam", "sharer", "org:2")
+    async with db.transaction():
+        await authz.acting_as("bea").grant("first", "viewer", "project:3", connection=db)
+        await other_db.execute(update)
+        await authz.acting_as("sam").grant("second", "viewer", "project:3", connection=db)
+        waiting = asyncio.create_task(other_db.execute(update))
+        await blocked(waiting, db)
+    await waiting
