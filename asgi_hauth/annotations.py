@@ -14,6 +14,8 @@ _ANNOTATED: Final = "_hauth_annotated"
 
 # Before 0.137, FastAPI copies an included router's routes and forgets the router, annotations and all.
 flattened_routers: Final[list[Any]] = []
+# REST framework's `format_suffix_patterns` does the same to Django's URL patterns.
+annotated_patterns: Final[list[Any]] = []
 # A static method does not know its class.
 annotated_classes: Final[WeakSet[type]] = WeakSet()
 
@@ -72,6 +74,8 @@ class Annotation:
             annotated_classes.add(holder)
         if _is_flattened_router(holder) and not any(router is holder for router in flattened_routers):
             flattened_routers.append(holder)
+        if _may_get_suffixes(holder) and holder not in annotated_patterns:
+            annotated_patterns.append(holder)
         return target
 
 
@@ -150,3 +154,7 @@ def _slotted_options(target: object) -> dict[str, Any] | None:
 
 def _is_flattened_router(target: object) -> bool:
     return hasattr(target, "route_class") and not hasattr(target, "_routes_version")
+
+
+def _may_get_suffixes(target: object) -> bool:
+    return type(target).__module__ == "django.urls.resolvers" and "rest_framework.urlpatterns" in sys.modules

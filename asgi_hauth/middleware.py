@@ -1,6 +1,7 @@
 """The ASGI middleware, and the two calls that a handler behind it can make."""
 
 import copy
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
@@ -27,7 +28,7 @@ from .http.routing.entrance import STATE_KEY, Entrance
 from .http.routing.ledger import Ledger, middlewares
 from .http.routing.opaque import OpaqueAdapter
 from .http.routing.registry import adapters_in_use
-from .http.startup import survey, verify
+from .http.startup import survey, verify, warn_of_unreached
 from .http.streams import StreamWatcher
 
 
@@ -77,7 +78,7 @@ class HAuthMiddleware(MiddlewareBase):
         if scope["type"] != "http" and scope["type"] != "websocket":
             await self._other_protocol(scope, receive, send)
             return
-        enforcer = self._enforcer or self._prepare(scope)
+        enforcer = self._enforcer or self._prepare_at_request(scope)
         state = RequestState(enforcer, scope, receive, send, [])
         if STATE_KEY in scope:
             if scope[STATE_KEY].enforcer is not enforcer:
@@ -154,6 +155,7 @@ class HAuthMiddleware(MiddlewareBase):
         policy = (self._enforcer or self._prepare(scope)).policy
         verify(self._survey(), policy)
         self._entrance.is_serving = True
+        watch_entry(self.app, self._entrance)  # another that was starting meanwhile has taken our place
         try:
             await self._authorizer.connect()
         except Unavailable as error:
@@ -181,6 +183,15 @@ class HAuthMiddleware(MiddlewareBase):
             moved._unrouted = self._unrouted if adapter is enforcer.adapter else None
             hook = moved
         return hook
+
+    def _prepare_at_request(self, scope: Scope) -> Enforcer:
+        """Where no lifespan event has come, as under daphne or behind a `ProtocolTypeRouter`."""
+        enforcer = self._prepare(scope)
+        if not (self._scope_of_app or enforcer.adapter.is_per_route):
+            watch_entry(self.app, self._entrance)
+            with suppress(ConfigurationError):  # the request itself will report it
+                warn_of_unreached(self._ledger.settled().unreached(True))
+        return enforcer
 
     def _prepare(self, scope: Scope) -> Enforcer:
         self._validate()

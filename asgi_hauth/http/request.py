@@ -15,7 +15,7 @@ from starlette.requests import HTTPConnection
 from starlette.types import Message, Receive, Scope, Send
 
 from ..core.subjects import User, user_id
-from ..errors import ConfigurationError, Denied, shown
+from ..errors import ConfigurationError, Denied, Unavailable, shown
 from .enforcer import Enforcer
 from .guards.endpoints import RouteMatch
 from .guards.policy import Misconfigured
@@ -114,6 +114,14 @@ class RequestState:
         """At a checkpoint: decides again if middleware inside ours has sent the request elsewhere."""
         if match is None or match == self.match:
             return
+        try:
+            return await self._decide_again(match, scope)
+        except (Denied, Unavailable) as refusal:
+            # Some checkpoints raise it into the app, whose error handlers may print it.
+            error = self.let_escape(refusal)
+        raise error
+
+    async def _decide_again(self, match: RouteMatch, scope: Scope) -> None:
         met = None
         if required := self.enforcer.policy.requirements(match, scope):
             met = await self.enforce(scope, required)

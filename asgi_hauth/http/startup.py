@@ -28,10 +28,15 @@ def verify(found: Survey, policy: Policy) -> None:
     for rule in policy.idle_rules(found.coverages):
         if not rule.is_public:
             logger.warning("The rule %r is the first match for no route. Is it misspelt?", rule.key)
-    unreached = found.unreached(True)
-    for warning in (*catch_all_warnings(found.coverages), *unreached_warning(unreached)):
+    for warning in catch_all_warnings(found.coverages):
         logger.warning("%s", warning)
-    for mark in unreached:
+    warn_of_unreached(found.unreached(True))
+
+
+def warn_of_unreached(marks: Sequence[Mark]) -> None:
+    for warning in unreached_warning(marks):
+        logger.warning("%s", warning)
+    for mark in marks:
         mark.is_reported = True
 
 

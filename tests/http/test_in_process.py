@@ -5,13 +5,15 @@ import gc
 import weakref
 
 import pytest
+import quart
+from quart import Quart
 from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.gzip import GZipMiddleware
 from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route, Router
 
-from asgi_hauth import HAuthMiddleware, authenticated, public, user_of
+from asgi_hauth import Denied, HAuthMiddleware, authenticated, public, user_of
 
 from .apps import FRAMEWORKS, RULES, Handlers
 from .client import (
@@ -28,7 +30,7 @@ from .client import (
     socket,
     started,
 )
-from .pages import ADMINISTER, VIEW, one_route, page
+from .pages import ADMINISTER, VIEW, Rewrite, one_route, page
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 READABLE = [name for name in FRAMEWORKS if name != "plain"]
@@ -163,3 +165,60 @@ async def test_among_a_routers_own_middleware_it_still_comes_after_the_sign_in(a
     middleware = [Middleware(sign_in), Middleware(HAuthMiddleware, authorizer=authz)]
     async with started(Router([Route("/x", page(ADMINISTER))], middleware=middleware)) as router:
         assert (await call(router, "/x")).status == 200
+
+
+def quart_with(**annotations):
+    app = Quart(__name__, static_folder=None)
+    for name, annotation in annotations.items():
+
+        async def view():
+            return str(await user_of(quart.request))
+
+        app.add_url_rule(f"/{name}", name, annotation(view))
+    return app
+
+
+async def test_inside_a_quart_app_it_runs_once_and_after_the_sign_in(authz):
+    def sign_in(app):
+        async def signed_in(scope, receive, send):
+            await app({**scope, "user": "admin"}, receive, send)
+
+        return signed_in
+
+    app, asked = quart_with(x=ADMINISTER), []
+    inner = guarded(app.asgi_app, authz, identify=lambda each: asked.append(1) or each.scope.get("user"))
+    app.asgi_app = sign_in(inner)
+    async with started(app):
+        assert (await call(app, "/x")).text == "admin"
+    assert len(asked) == 1
+
+
+@pytest.mark.parametrize("is_added", [False, True])
+async def test_a_request_that_quart_dispatches_for_a_batch_is_decided(authz, is_added):
+    app = quart_with(x=ADMINISTER)
+
+    @app.get("/batch")
+    @public
+    async def batch():
+        async with app.test_request_context("/x", headers=dict(quart.request.headers)):
+            return await app.full_dispatch_request()
+
+    if is_added:
+        app.asgi_app = guarded(app.asgi_app, authz)
+    async with started(app if is_added else guarded(app, authz)) as outer:
+        assert await allowed(outer, "/batch") == ADMIN
+        assert (await call(outer, "/batch", "admin")).text == "admin"
+
+
+@pytest.mark.parametrize("framework", READABLE)
+async def test_without_lifespan_a_direct_call_goes_by_the_wrapper_that_is_in_use(authz, framework):
+    app = FRAMEWORKS[framework](Handlers(authz, False))
+    used, _unused = (guarded(app, authz, rules={"/{path:path}": rule}) for rule in (ADMINISTER, public))
+    assert await allowed(used, "/health") == await allowed(app, "/health") == ADMIN
+
+
+async def test_a_checkpoints_reason_does_not_reach_the_apps_error_handler(authz):
+    app = quart_with(open=public, shut=ADMINISTER)
+    app.register_error_handler(Denied, lambda error: (str(error), 403))
+    app.asgi_app = Rewrite(app.asgi_app)
+    assert (await call(guarded(app, authz), "/open", "nobody", {"x-path": "/shut"})).text == "Forbidden"

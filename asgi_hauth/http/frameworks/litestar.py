@@ -25,8 +25,9 @@ from ..request import states_in
 from ..routing.adapter import Adapter, Hops, LifespanStep, MiddlewareBase, Placement, twin_of
 from ..routing.entrance import Entrance, install_door
 from ..routing.hidden import add_dependencies, hidden_behind
-from ..routing.layers import handler_layers, method_layers, name_of, without_public
+from ..routing.layers import handler_layers, method_layers, name_of, own_layer, without_public
 from ..routing.opaque import unseen_annotation
+from ..routing.registry import function_in
 from ..routing.wrappers import own_middleware, unwrap
 
 _KINDS: dict[type, str] = {int: ":int", UUID: ":uuid", Path: ":path"}
@@ -138,8 +139,11 @@ class LitestarAdapter(Adapter):
             hidden=hidden_behind(function),
             code=(function,),
             rooted_tail=True,
+            is_narrow=any(each.type not in (str, *_KINDS) for each in route.path_parameters.values()),
         )
         _read_arguments(endpoint, handler)
+        if inspect.ismethod(function):
+            endpoint.idle += _on_handlers_of(type(function.__self__))
         if isinstance(handler, ASGIRouteHandler):
             endpoint.methods = None
             endpoint.problem = unseen_annotation(function, [self.app, *self._known])
@@ -216,6 +220,12 @@ def _layers(handler: Any, function: Any) -> tuple[Layer, ...]:
         elif function.__name__ not in vars(cls):
             annotations = without_public(annotations)
     return (annotations + own, *outer, *(annotations_on(owner) for owner in owners))
+
+
+def _on_handlers_of(controller: type) -> Layer:
+    """Each of its handlers has a route of its own, or a subclass has replaced or removed it."""
+    members = (value for base in controller.__mro__ for value in vars(base).values())
+    return tuple(each for value in members if function_in(value) for each in own_layer(value))
 
 
 def _read_arguments(endpoint: Endpoint, handler: Any) -> None:

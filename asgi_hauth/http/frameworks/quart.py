@@ -14,7 +14,7 @@ from ...annotations import annotations_on
 from ...errors import Denied, Unavailable
 from ..guards.endpoints import WEBSOCKET, Endpoint, RouteMatch
 from ..guards.policy import Policy
-from ..guards.templates import is_narrow_tail, param_text
+from ..guards.templates import is_narrow_param, param_text
 from ..refusals import refusal_in, status_of
 from ..request import states_in
 from ..routing.adapter import Adapter, Hops, MiddlewareBase
@@ -25,6 +25,7 @@ from ..routing.views import ClassView
 from ..routing.wrappers import unwrap
 
 _PARAM = re.compile(r"<(?:\w+(?:\(.*?\))?:)?(\w+)>")
+_DOOR = "asgi_hauth.door"
 _KINDS: dict[type, str] = {IntegerConverter: "int", UUIDConverter: "uuid"}
 
 
@@ -61,6 +62,7 @@ class QuartAdapter(Adapter):
 
     def attach(self, policy: Policy, inner: ASGIApp, entrance: Entrance) -> None:
         app = self.app
+        app.extensions[_DOOR] = entrance.door
         for hooks in (app.before_request_funcs[None], app.before_websocket_funcs[None]):
             if _checkpoint not in hooks:
                 hooks.insert(0, _checkpoint)
@@ -110,9 +112,7 @@ class QuartAdapter(Adapter):
             layers=tuple(annotations_on(holder) for holder in (*blueprints, self.app)),
             code=(view,),
             host=_PARAM.sub(param, host),
-            shares_its_tail=any(
-                not each.part_isolating and is_narrow_tail(each.regex) for each in rule._converters.values()
-            ),
+            is_narrow=any(map(_is_narrow, rule._converters.values())),
         )
         cls = getattr(view, "view_class", None)
         if cls is None:
@@ -137,13 +137,21 @@ class QuartAdapter(Adapter):
 ADAPTER: type[Adapter] = QuartAdapter
 
 
+def _is_narrow(converter: Any) -> bool:
+    if any(getattr(converter, option, None) for option in ("signed", "fixed_digits", "min", "max")):
+        return True
+    return is_narrow_param(converter.regex, _KINDS.get(type(converter), "str"))
+
+
 def _connection() -> Any:
     return request if has_request_context() else websocket if has_websocket_context() else None
 
 
 async def _checkpoint() -> None:
-    connection = _connection()
-    for state in states_in(connection.scope, current_app._get_current_object()):  # type: ignore[attr-defined]
+    connection, app = _connection(), current_app._get_current_object()  # type: ignore[attr-defined]
+    if STATE_KEY not in connection.scope:  # a batch endpoint has called `full_dispatch_request`
+        await app.extensions[_DOOR].admit(connection.scope)
+    for state in states_in(connection.scope, app):
         adapter = cast(QuartAdapter, state.enforcer.adapter)
         await state.confirm(adapter.match_connection(connection), connection.scope)
 

@@ -73,20 +73,22 @@ def _remedies(unguarded: list[Coverage], coverages: Sequence[Coverage]) -> list[
 def _has_rule_of_its_own(coverage: Coverage, exposed: list[tuple[Coverage, Template]]) -> bool:
     """Whether the route's path, written as a rule, would speak for this route alone."""
     endpoint, template = coverage.endpoint, Template(coverage.endpoint.path)
-    if not endpoint.exact or endpoint.host or endpoint.shares_its_tail:
+    if not endpoint.exact or endpoint.host or endpoint.is_narrow:
         return False
     first = template.segments[1]
     if endpoint.path == ANYTHING or (template.has_tail and first.names):
         return False
     for other, route in exposed:
+        is_top = template.has_tail and template.lies_below(route)
+        if not (is_top or template.may_overlap(route, other.endpoint.opaque)):
+            continue
         if other.endpoint is endpoint or other.endpoint.plain or not _share_a_method(coverage, other):
             continue
         # A wider route, such as a mount at the top, gets only what this one leaves.
         is_fallback = route.covers(template) and not template.covers(route)
-        if template.may_overlap(route, other.endpoint.opaque) and not is_fallback:
-            is_leftover = other.endpoint.optional and other.endpoint.path == endpoint.path
-            if not is_leftover:
-                return False
+        is_leftover = other.endpoint.optional and other.endpoint.path == endpoint.path
+        if not (is_fallback or is_leftover):
+            return False
     return True
 
 

@@ -64,8 +64,8 @@ class Endpoint:
     """The tail of `path` stands for a part of the pattern that a template cannot say."""
     stem: str = ""
     """The plainest path of a partial endpoint, if it has one."""
-    shares_its_tail: bool = False
-    """The `path` parameter stands for a pattern that takes only some paths, and leaves the rest to others."""
+    is_narrow: bool = False
+    """A parameter of `path` stands for a pattern that takes only some text, and leaves the rest to others."""
     plain: Endpoint | None = None
     """For a path with a format suffix, the same endpoint without. Rules that name no suffix go by that."""
     rooted_tail: bool = False

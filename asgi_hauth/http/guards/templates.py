@@ -52,10 +52,14 @@ class Segment(NamedTuple):
     def may_equal(self, other: Segment, any_case: bool) -> bool:
         if self.names and other.names:
             return True
+        if not (self.names or other.names or any_case):
+            return self.literals == other.literals
         pattern, literal = (self, other) if self.names else (other, self)
         return bool(re.fullmatch(pattern.regex(LOOSE), literal.literals[0], re.I if any_case else 0))
 
     def covers(self, other: Segment, any_kind: bool) -> bool:
+        if not (self.names or other.names):
+            return self.literals == other.literals
         if not other.names:
             return bool(re.fullmatch(self.regex(STRICT), other.literals[0]))
         if other.is_tail:
@@ -143,10 +147,9 @@ def _may_take_slash(token: str) -> bool:
         return True
 
 
-def is_narrow_tail(regex: str) -> bool:
-    """Whether a parameter counts as a tail, though it does not take just any text."""
-    takes_anything = regex in (".*", ".+", "[^/].*?")
-    return not takes_anything and any(map(_may_take_slash, REGEX_TOKEN.findall(regex)))
+def is_narrow_param(regex: str, kind: str = "str") -> bool:
+    """Whether a framework's parameter takes less than it would as `param_text` writes it."""
+    return kind == "str" and regex not in ("[^/]+", "[^/]{1,}", ".*", ".+", "[^/].*?")
 
 
 def param_text(name: str, regex: str, kind: str = "str") -> str:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import asyncio
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from http import HTTPStatus
 from typing import Any, Final
 
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from ...errors import Denied, Unavailable
 
 STATE_KEY: Final = "asgi_hauth.request"
 
@@ -62,10 +66,32 @@ class Door:
         else:
             await self.entrances.before(self, self._owner)(dict(scope), receive, send)
 
+    async def admit(self, scope: Scope) -> None:
+        """Decides a request that the app has dispatched past the door. Raises if it is refused."""
+        statuses: list[int | None] = []
+        is_let_in = False
+
+        async def let_in(decided: Scope, receive: Receive, send: Send) -> None:
+            nonlocal is_let_in
+            scope[STATE_KEY], is_let_in = decided[STATE_KEY], True
+
+        async def receive() -> Message:
+            return await asyncio.Future[Message]()  # no body, and no disconnect
+
+        async def send(message: Message) -> None:
+            statuses.append(message.get("status"))
+
+        await self.entrances.before(let_in, self._owner)(dict(scope), receive, send)
+        if HTTPStatus.SERVICE_UNAVAILABLE in statuses:
+            raise Unavailable(HTTPStatus.SERVICE_UNAVAILABLE.phrase)
+        if not is_let_in:
+            raise Denied(HTTPStatus.FORBIDDEN.phrase)
+
 
 def install_door(app: Any, attribute: str, entrance: Entrance) -> None:
     """`attribute` names the ASGI callable through which the app passes every request."""
-    door = getattr(app, attribute)
+    # A door that has since been replaced stays away: it would stand before the middleware that replaced it.
+    door = entrance.door or getattr(app, attribute)
     while not (door is None or door is app or isinstance(door, Door)):
         door = getattr(door, "__dict__", {}).get("app") if not inspect.ismethod(door) else None
     if not isinstance(door, Door):

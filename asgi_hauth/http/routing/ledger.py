@@ -6,6 +6,7 @@ A search for particular shapes would miss the next library. This needs to know n
 from __future__ import annotations
 
 import gc
+import inspect
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -22,7 +23,7 @@ from .bytecode import names_in
 from .hidden import only_named_by
 from .layers import methods_of, own_layer, unwrapped
 from .reach import Reach
-from .registry import framework_of, is_empty_router, is_stock
+from .registry import framework_of, is_empty_router, is_stock, overridden_in
 from .wrappers import own_middleware, unwrap
 
 middlewares: Final[WeakSet[MiddlewareBase]] = WeakSet()
@@ -100,11 +101,12 @@ class Ledger:
     def _find_unclaimed(self, code: dict[int, object], claimed: set[Mark], guarded: set[int]) -> None:
         app = self._adapter.app
         state = vars(app).get("state") if hasattr(app, "__dict__") and framework_of(app) else None
-        excused = claimed | self._idle
+        excused = claimed | self._idle | _marks_on_overridden(app)
 
         def ends_structure(value: Any) -> bool:
             if is_empty_router(value):
                 excused.update(_marks_of(annotations_on(value)))
+            excused.update(_marks_on_overridden(value))
             return self._is_another_app(value, guarded)
 
         def ends_route(value: Any) -> bool:
@@ -129,8 +131,7 @@ class Ledger:
         handlers = [endpoint.code[0] for endpoint in endpoints if endpoint.code]
         routed = set(_matter(mark for handler in handlers for mark in _marks_on_function(handler)))
         own_packages = {_package(mark.holder) for mark in routed}
-        foreign = [each for each in endpoints if each.code and _package(each.name) not in own_packages]
-        starts = [each.code[0] for each in foreign if _is_installed(_package(each.name))]
+        starts = [each.code[0] for each in endpoints if each.code and _may_be_a_library(each, own_packages)]
         if not (routed and starts):
             return
 
@@ -177,6 +178,10 @@ def _marks_on_function(handler: object) -> list[Mark]:
     return _marks_of(own_layer(handler)) if hasattr(inner, "__code__") else []
 
 
+def _marks_on_overridden(app: object) -> set[Mark]:
+    return {mark for dependency in overridden_in(app) for mark in _marks_of(own_layer(dependency))}
+
+
 def _claimed_by(endpoint: Endpoint) -> list[Mark]:
     """Its guards enforce those in its layers, and refuse everyone unless they imply the hidden ones."""
     hidden = tuple(each.annotation for each in endpoint.hidden)
@@ -202,6 +207,16 @@ def _calls_only_by_name(cls: type) -> bool:
         return False
     parts = (part for _, method in methods_of(cls) for part in unwrapped(method))
     return not any("getattr" in names_in(part.__code__) for part in parts if hasattr(part, "__code__"))
+
+
+def _may_be_a_library(endpoint: Endpoint, own_packages: set[str]) -> bool:
+    """Whether its handler is a library's, or the app's own subclass of one or wrapper around one."""
+    handler = endpoint.code[0]
+    packages = {_package(endpoint.name)}
+    is_app = not (inspect.isroutine(handler) or isinstance(handler, type))
+    for part in (handler, unwrap(handler).core) if is_app else ():
+        packages |= {_package(base.__module__) for base in type(part).__mro__}
+    return endpoint.opaque or any(map(_is_installed, packages - own_packages))
 
 
 def _only_routes(value: Any) -> bool:

@@ -57,9 +57,24 @@ def is_stock(value: object) -> bool:
 
 def is_empty_router(router: Any) -> bool:
     """Whether an annotation on this routing object has no route to guard."""
-    if not annotations_on(router) or getattr(router, "_routers", None):
+    return bool(annotations_on(router)) and _has_no_routes(router)
+
+
+def _has_no_routes(router: Any) -> bool:
+    if not all(_has_no_routes(child) for _, child, *_ in getattr(router, "_routers", ())):
         return False
-    return any(getattr(router, name, None) in ([], {}) for name in _ROUTE_LISTS)
+    lists = (getattr(router, name, None) for name in _ROUTE_LISTS)
+    return any(all(map(_includes_nothing, each)) for each in lists if isinstance(each, list | dict))
+
+
+def _includes_nothing(route: Any) -> bool:
+    is_include = hasattr(route, "original_router") or hasattr(type(route), "url_patterns")
+    return is_include and _has_no_routes(getattr(route, "original_router", route))
+
+
+def overridden_in(app: object) -> list[object]:
+    """The dependencies that a FastAPI app holds only to run others in their place."""
+    return list(getattr(app, "dependency_overrides", ())) if framework_of(app) else []
 
 
 def routes_kept_elsewhere(value: object) -> list[object]:

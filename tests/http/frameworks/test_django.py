@@ -108,7 +108,7 @@ async def test_startup_lists_unguarded_views(authz):
         ),
     ]
     message = await startup_error(guarded(django_with(patterns), authz))
-    for line in ('"/a/{name}/{rest:path}"', '"/b/{id}/"', '"GET /child"', "functools.wraps"):
+    for line in ("/a/{name}/{rest:path} (", "/b/{id}/ (", '"GET /child"', "functools.wraps"):
         assert line in message
 
 

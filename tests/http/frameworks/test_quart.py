@@ -80,7 +80,7 @@ async def test_startup_lists_unguarded_views_and_static_files(authz):
     app.add_url_rule("/a/<uuid:id>/<any(x,y):kind>", "a", view(), methods=["POST"])
     app.asgi_app = HAuthMiddleware(app.asgi_app, authz)
     message = await startup_error(app)
-    assert '"POST /a/{id:uuid}/{kind}"' in message
+    assert "POST /a/{id:uuid}/{kind} (" in message
     assert '"GET /static/{filename:path}"' in message
     assert len([record for record in route_report(app) if record.problem]) == 2
 

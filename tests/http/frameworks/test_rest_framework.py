@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from django.urls import include, path
+from django.urls import include, path, re_path
 from django.utils.decorators import method_decorator
 
 from asgi_hauth import authenticated, public, requires
@@ -104,12 +104,7 @@ async def test_start_up_names_each_action_that_has_no_guard(authz):
 
     message = await startup_error(guarded(routed(Warehouses), authz))
     assert set(re.findall(r"Warehouses\.(\w+)\) has no", message)) == {"list", "partial_update", "destroy"}
-    assert re.findall(r'"([^"\n]+)": authenticated,', message) == [
-        "GET /api/w/",
-        "DELETE /api/w/{pk}/",
-        "PATCH /api/w/{pk}/",
-        "GET /api/",
-    ]
+    assert re.findall(r'"([^"\n]+)": authenticated,', message) == ["GET /api/w/", "GET /api/"]
 
 
 async def test_an_action_needs_what_the_methods_that_it_calls_need(authz):
@@ -217,3 +212,20 @@ async def test_an_overridden_method_needs_the_guards_of_the_handler_that_runs(au
     patterns = [path("w/<int:pk>", (Overriding if in_view else Plain).as_view())]
     app = guarded(django_with(patterns, [] if in_view else [f"{__name__}.override"]), authz)
     assert await allowed(app, "POST /w/1", headers={"x-http-method-override": "DELETE"}) == ADMIN
+
+
+@pytest.mark.parametrize("suffix_required", [False, True])
+async def test_the_copies_that_get_a_suffix_keep_the_annotations_of_their_patterns(authz, suffix_required):
+    view = authenticated(type("Report", (views.APIView,), {"get": handler()})).as_view()
+    patterns = [
+        ADMINISTER(path("route/", view)),
+        ADMINISTER(re_path(r"^regex/$", view)),
+        ADMINISTER(path("outer/", include([path("inner/", include([path("x/", view)]))]))),
+        path("others/", include([path("x/", view)])),
+    ]
+    patterns = format_suffix_patterns(patterns, suffix_required=suffix_required)
+    stems = {"/route": ADMIN, "/regex": ADMIN, "/outer/inner/x": ADMIN, "/others/x": USERS}
+    endings = [".json"] if suffix_required else [".json", "/"]
+    expected = {stem + ending: users for stem, users in stems.items() for ending in endings}
+    async with started(guarded(django_with(patterns), authz)) as app:
+        assert await who_gets_in(app, expected) == expected

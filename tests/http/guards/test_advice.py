@@ -3,8 +3,10 @@
 import re
 
 import pytest
-from django.urls import path, re_path
+from django.urls import include, path, re_path
 from fastapi import APIRouter, FastAPI
+from litestar import Litestar, get
+from quart import Quart
 from starlette.routing import Host, Mount, Route, Router
 
 from asgi_hauth import authenticated, public
@@ -79,3 +81,48 @@ async def test_a_rule_that_checks_an_object_or_fits_its_route_is_no_catch_all(au
     rules = {"/admin/{path:path}": ADMINISTER, "/files/{name:path}": public}
     async with started(guarded(django_with(patterns), authz, rules=rules)):
         assert "makes these routes" not in caplog.text
+
+
+def quart_with(rule):
+    app = Quart(__name__, static_folder=None)
+    app.add_url_rule(rule, "view", view)
+    return app
+
+
+def litestar_with(route):
+    async def handler() -> None: ...
+
+    return Litestar([get(route)(handler)], openapi_config=None)
+
+
+NARROW = {
+    "a group of digits": lambda: django_with([re_path(r"^docs/(?P<id>\d+)$", view)]),
+    "a slug": lambda: django_with([path("<slug:org>/", include([path("docs", view)]))]),
+    "a float": lambda: Router([Route("/at/{x:float}", page())]),
+    "a float in a mount": lambda: Router([Mount("/at/{x:float}", routes=[Route("/y", page())])]),
+    "a choice": lambda: quart_with("/<any(help,about):page>"),
+    "a range": lambda: quart_with("/<int(max=9):page>"),
+    "a date": lambda: litestar_with("/on/{day:date}"),
+}
+WHOLE = {
+    "/docs/{id:int}/{name}": lambda: django_with([path("docs/<int:id>/<name>", view)]),
+    "GET /docs/{id:int}/{name}": lambda: quart_with("/docs/<int:id>/<name>"),
+    "GET /docs/{id:uuid}/{name}": lambda: litestar_with("/docs/{id:uuid}/{name:str}"),
+}
+
+
+@pytest.mark.parametrize("how", NARROW)
+async def test_no_rule_is_suggested_for_a_parameter_that_takes_only_some_text(authz, how):
+    message = await startup_error(guarded(NARROW[how](), authz))
+    assert suggested(message) == []
+    assert "): annotate " in message
+
+
+@pytest.mark.parametrize("rule", WHOLE)
+async def test_a_rule_is_suggested_where_it_can_say_what_the_parameters_take(authz, rule):
+    assert suggested(await startup_error(guarded(WHOLE[rule](), authz))) == [rule]
+
+
+async def test_no_rule_is_suggested_for_a_mount_that_would_open_the_route_at_its_top(authz):
+    routes = [Route("/files", page()), Mount("/files", any_path())]
+    assert "/files/{path:path}" not in suggested(await startup_error(guarded(Router(routes), authz)))

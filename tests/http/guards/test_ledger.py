@@ -8,7 +8,7 @@ import sqladmin
 import sqlalchemy
 import strawberry
 from channels.generic.websocket import AsyncWebsocketConsumer
-from channels.routing import URLRouter
+from channels.routing import ProtocolTypeRouter, URLRouter
 from django.core.handlers.wsgi import WSGIHandler
 from django.urls import path
 from fastapi import APIRouter, FastAPI
@@ -259,3 +259,26 @@ async def test_a_method_that_is_looked_up_by_name_is_a_fault(authz):
     app = FastAPI(openapi_url=None)
     app.post("/{name}")(Commands().run)
     assert "Commands.purge" in await startup_error(guarded(app, authz))
+
+
+class OwnGraphQL(GraphQL): ...
+
+
+@pytest.mark.parametrize("is_mounted", [False, True])
+@pytest.mark.parametrize("build", [OwnGraphQL, lambda schema: Serving(GraphQL(schema), {})])
+async def test_a_routed_handler_is_caught_behind_the_apps_own_subclass_or_wrapper(authz, build, is_mounted):
+    payroll, app = resolver(ADMINISTER), FastAPI(openapi_url=None)
+    app.get("/payroll")(payroll)
+    (app.mount if is_mounted else app.add_route)("/graphql", authenticated(build(schema_of(payroll))))
+    assert "would be ignored" in await startup_error(guarded(app, authz))
+
+
+async def test_without_lifespan_the_first_request_gives_the_warning(authz, caplog):
+    class Feed(AsyncWebsocketConsumer):
+        @VIEW
+        async def connect(self): ...
+
+    http = guarded(one_route("/x", public), authz)
+    app = ProtocolTypeRouter({"http": http, "websocket": URLRouter([path("<int:id>", Feed.as_asgi())])})
+    assert await allowed(app, "/x") == ANYONE
+    assert warned(caplog).count(f"{Feed.__qualname__}.connect") == 1

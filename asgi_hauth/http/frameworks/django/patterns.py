@@ -3,10 +3,10 @@
 import re
 from typing import Any, NamedTuple
 
-from django.urls.converters import IntConverter, UUIDConverter
+from django.urls.converters import IntConverter, PathConverter, StringConverter, UUIDConverter
 from django.urls.resolvers import RegexPattern, RoutePattern
 
-from ...guards.templates import REGEX_TOKEN, is_narrow_tail, param_text
+from ...guards.templates import REGEX_TOKEN, is_narrow_param, param_text
 from .rest_framework import is_suffix_converter
 
 _PARAM = re.compile(r"<(?:[^>:]+:)?([^>]+)>")
@@ -26,7 +26,7 @@ class ParsedPattern(NamedTuple):
     """Whether it matches no other spelling, as it would with a bare dot or an optional final slash."""
     is_closed: bool = False
     """Whether nothing may follow it."""
-    has_narrow_tail: bool = False
+    is_narrow: bool = False
 
 
 def parse(pattern: Any) -> ParsedPattern:
@@ -40,7 +40,8 @@ def parse(pattern: Any) -> ParsedPattern:
     if isinstance(pattern, RoutePattern):
         converters = pattern.converters.values()
         is_exact = type(pattern._route) is str and not any(map(is_suffix_converter, converters))
-        is_narrow = any(is_narrow_tail(each.regex) for each in converters)
+        # Whatever its regex, another converter may turn a path down in `to_python`.
+        is_narrow = any(type(each) not in (*_KINDS, StringConverter, PathConverter) for each in converters)
         return ParsedPattern(_PARAM.sub(param, str(pattern)), True, is_exact, True, is_narrow)
     if isinstance(pattern, RegexPattern):
         part = _parse_regex(str(pattern))
@@ -65,7 +66,7 @@ def _parse_regex(regex: str) -> ParsedPattern:
             return ParsedPattern(text, False)
         text += param_text(group[1], group[2]) if group else part[-1]
         is_exact = is_exact and part != "."
-        is_narrow = is_narrow or bool(group and is_narrow_tail(group[2]))
+        is_narrow = is_narrow or bool(group and is_narrow_param(group[2]))
     return ParsedPattern(text, True, is_exact, is_closed, is_narrow)
 
 

@@ -8,13 +8,13 @@ from typing import Any, Protocol
 from django.urls import URLResolver, get_resolver
 from django.views import View
 
-from ....annotations import annotations_on
 from ...guards.endpoints import ANYTHING, Endpoint, RouteMatch
 from ...routing.hidden import hidden_behind
 from ...routing.layers import handler_layers, name_of, own_layer
 from ...routing.views import ClassView
 from . import ninja, rest_framework
 from .patterns import parse
+from .suffixes import pattern_layers
 
 # The includes that lead to a view, and then its own pattern.
 Chain = tuple[Any, ...]
@@ -101,12 +101,12 @@ def _at_path(chain: Chain) -> Endpoint:
         path=path + ANYTHING[1:] if is_partial else path,
         methods=None,
         params=(*captured, *(name for name in dict.fromkeys(defaults) if name not in captured)),
-        layers=tuple(annotations_on(link) for link in reversed(chain)),
+        layers=pattern_layers(chain),
         code=(chain[-1].callback,),
         exact=not is_partial and all(part.is_exact for part in parts),
         partial=is_partial,
         stem=path if is_whole else "",
-        shares_its_tail=any(part.has_narrow_tail for part in parts),
+        is_narrow=any(part.is_narrow for part in parts),
         where_to_annotate="its view, or the path() that leads to it",
     )
 

@@ -71,7 +71,7 @@ def frontends(
             path = (prefix + route.path).rstrip("/")
             endpoint = context.endpoint("frontend()", path + ANYTHING, _READS, opaque=True)
             # It serves only what no route does, so its path is also that of every route below it.
-            endpoint.shares_its_tail = True
+            endpoint.is_narrow = True
             endpoint.where_to_annotate = "an APIRouter that has only this frontend(), and include that"
             _read_dependencies(endpoint, (*depends, *getattr(group, "dependencies", ())))
             found.append(Fallback(path, endpoint, group))

@@ -18,7 +18,7 @@ from ....errors import ConfigurationError
 from ...guards.endpoints import ANYTHING, WEBSOCKET, Endpoint, RouteMatch
 from ...guards.index import ANY_SHAPE, PathIndex, Shape
 from ...guards.spellings import below_root
-from ...guards.templates import Template, is_narrow_tail
+from ...guards.templates import Template
 from ...routing.adapter import Hops
 from ...routing.entrance import Entrance
 from ...routing.hidden import hidden_behind
@@ -199,21 +199,20 @@ class RouterNode:
 def _target(route: Any, effective: Any, context: RouteContext) -> Endpoint | ClassView | RouterNode:
     """`effective` is the route as it stands under the prefixes of FastAPI's included routers."""
     if isinstance(route, Host):
-        names = tuple(effective.param_convertors)
-        return _mounted(effective.app, effective.app, replace(context, host=route.host).below("", names))
+        context = replace(context, host=route.host).below("", effective.param_convertors)
+        return _mounted(effective.app, effective.app, context)
     if isinstance(route, Mount):
-        names = tuple(name for name in effective.param_convertors if name != "path")
-        context = context.below(template_of(effective).removesuffix(ANYTHING), names)
+        convertors = {name: each for name, each in effective.param_convertors.items() if name != "path"}
+        context = context.below(template_of(effective).removesuffix(ANYTHING), convertors)
         return _mounted(route.app, getattr(route, "_base_app", route.app), context)
     if not isinstance(route, Route | WebSocketRoute):
         return _opaque(route, context)
 
     handler = route.endpoint
     methods = frozenset([WEBSOCKET] if isinstance(route, WebSocketRoute) else effective.methods or ())
-    context = context.below(template_of(effective), tuple(effective.param_convertors))
+    context = context.below(template_of(effective), effective.param_convertors)
     endpoint = context.endpoint(name_of(handler), "", methods or None, code=(handler,))
     endpoint.cors = endpoint.cors or unwrap(route.app).cors
-    endpoint.shares_its_tail = any(is_narrow_tail(each.regex) for each in effective.param_convertors.values())
     *_, inner = unwrapped(handler)
     if isinstance(inner, type) and issubclass(inner, HTTPEndpoint):
         if handler is not inner:

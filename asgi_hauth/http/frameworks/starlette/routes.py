@@ -1,7 +1,7 @@
 """Where a route sits in a Starlette app: all that it takes from the mounts and routers around it."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +13,7 @@ from starlette.types import Scope
 from ....annotations import annotations_on
 from ...guards.endpoints import ANYTHING, Endpoint, Layer
 from ...guards.index import Shape
-from ...guards.templates import param_text
+from ...guards.templates import is_narrow_param, param_text
 from ...routing.layers import class_layers
 
 _KINDS: dict[type, str] = {IntegerConvertor: "int", UUIDConvertor: "uuid"}
@@ -31,16 +31,21 @@ class RouteContext:
     routers: tuple[object, ...] = ()
     cors: CORSMiddleware | None = None
     behind_wrapper: bool = False
+    is_narrow: bool = False
 
     def within(self, holder: object) -> Self:
         layers = (annotations_on(holder), *class_layers(type(holder)))
         return replace(self, layers=(*filter(None, layers), *self.layers))
 
-    def below(self, path: str, params: tuple[str, ...]) -> Self:
-        return replace(self, path=self.path + path, params=self.params + params)
+    def below(self, path: str, convertors: Mapping[str, Any]) -> Self:
+        is_narrow = self.is_narrow or any(
+            is_narrow_param(each.regex, _KINDS.get(type(each), "str")) for each in convertors.values()
+        )
+        return replace(self, path=self.path + path, params=(*self.params, *convertors), is_narrow=is_narrow)
 
     def endpoint(self, name: str, path: str, methods: frozenset[str] | None, **details: Any) -> Endpoint:
         details |= {"host": self.host, "cors": self.cors, "behind_wrapper": self.behind_wrapper}
+        details["is_narrow"] = self.is_narrow
         return Endpoint(name, self.path + path, methods, self.params, self.layers, **details)
 
 
