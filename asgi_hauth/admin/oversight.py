@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from datetime import datetime
 from functools import partial
 
-from ..core.decision import decide, granted_objects
-from ..core.facts import UserFacts, path_of
 from ..core.objects import Key, Object, entity_of, key_of
 from ..core.records import CHANGE_KINDS, Change, Explanation, Grant, Node, Page, batch_of, page_of, page_size
 from ..core.subjects import (
@@ -21,10 +19,8 @@ from ..core.subjects import (
     user_id,
 )
 from ..engine.runtime import Runtime, Runtimes
-from ..errors import Denied, InvalidInput, NotFound, shown, unknown
-from ..model import GRANT, ROOT, Model, role_name, valid_name
-from ..postgres.lookup import Extent
-from ..postgres.row_filter import RowFilter
+from ..errors import InvalidInput, NotFound, shown, unknown
+from ..model import ROOT, Model, role_name, valid_name
 from ..postgres.rows import StoredGrant
 from ..postgres.store import Store
 from .delegation import find_unbacked, read_authority
@@ -32,9 +28,9 @@ from .explaining import explain
 from .granting import aware
 from .holdings import FOR_GOOD, subjects_of
 from .obstacles import Obstacles, read_obstacles
+from .purview import Purview
 
 _SCAN = 1000  # grants examined at a time when looking for unbacked ones
-_MOST_TOPS_BY_COLUMN = 1000  # of one entity, in `subtrees`: a user may own any number of rows
 
 
 class Oversight:
@@ -96,12 +92,12 @@ class Oversight:
             tags = [*held, ANYONE_TAG]
             equal["subject"] = [tag for tag in equal.get("subject", tags) if tag in tags]
         if covering is not None:
-            _, equal["object"] = await self._overseen_path(runtime, covering)
+            _, equal["object"] = await self._purview(runtime).path(covering)
         if obj is not None:
-            name = await self._overseen(runtime, obj)
+            name = await self._purview(runtime).require(obj)
             equal["object"] = [name] if name in equal.get("object", [name]) else []
         # The objects named above are overseen, so no subtree has to be walked for them.
-        rows = [] if "object" in equal and within is None else await self._overseen_rows(runtime, within)
+        rows = [] if "object" in equal and within is None else await self._purview(runtime).rows(within)
         if derived:
             if author is not None or unbacked:
                 raise InvalidInput("A derived grant has no author. Leave out author= and unbacked=.")
@@ -139,7 +135,7 @@ class Oversight:
         limit = page_size(limit)
         equal = _filters(runtime, subject, role, actor=actor)
         if obj is not None:
-            equal["object"] = await self._overseen(runtime, obj)
+            equal["object"] = await self._purview(runtime).require(obj)
         if group is not None:
             equal["container"] = group_tag(group)
         if kind is not None:
@@ -147,7 +143,7 @@ class Oversight:
                 raise InvalidInput(unknown("kind of change", kind, CHANGE_KINDS))
             equal["kind"] = kind
         period = aware(since, "since"), aware(until, "until")
-        rows = await self._overseen_rows(runtime, within)
+        rows = await self._purview(runtime).rows(within)
         if obj is not None and within is None and not all(each.has_root for each in rows):
             rows = [runtime.rows_within(equal["object"])]
         changes = await runtime.listings.history(equal, rows, period, newest_first, _cursor(after), limit + 1)
@@ -173,11 +169,11 @@ class Oversight:
         entity, name = runtime.canonical(obj)
         qualified = self.model.qualify(entity, action)
         if name is None:
-            await self._overseen(runtime, ROOT)
+            await self._purview(runtime).require(ROOT)
             return Explanation(
                 False, principal.id if principal else None, qualified, shown(obj), False, [], [], [], []
             )
-        _, overseen = await self._overseen_path(runtime, name)
+        _, overseen = await self._purview(runtime).path(name)
         return await runtime.read(
             lambda store: explain(store, principal, action, name, self._actor, overseen)
         )
@@ -185,20 +181,7 @@ class Oversight:
     async def subtrees(self) -> list[Node]:
         """The highest objects that can be overseen: root, for trusted code."""
         runtime = await self._runtimes.opened()
-        if self._actor is None:
-            return [Node(ROOT, ROOT)]
-        facts = await runtime.fresh_facts(self._actor, (), Extent.ALL)
-        overseeing, known = facts.roles.action(GRANT), self.model.at_or_below(ROOT)
-        given = [top for top in granted_objects(facts, overseeing) if entity_of(top) in known]
-        if ROOT not in given:
-            rows = runtime.rows_allowed(facts, overseeing)
-            given += await runtime.listings.given_by_columns(rows, _MOST_TOPS_BY_COLUMN)
-        facts = await runtime.fresh_facts(self._actor, set(given))
-        tops, parents = set(_overseen_among(facts, given)), facts.parents
-        # Round a loop each top lies under the others, and all are kept.
-        paths = {top: path_of(parents, top) for top in tops}
-        highest = [top for top in tops if all(top in paths[other] for other in tops.intersection(paths[top]))]
-        labels = await runtime.listings.labels(highest)
+        labels = await runtime.listings.labels(await self._purview(runtime).tops())
         return sorted((Node(*entry) for entry in labels.items()), key=lambda node: (node.label, node.object))
 
     async def browse(
@@ -215,10 +198,10 @@ class Oversight:
         limit, parents = page_size(limit), self.model.entity(entity).parent
         start = None if after is None else runtime.key(entity, after)
         text = valid_name(search, "search text") if search else None
-        above = None if parent is None else await self._overseen(runtime, parent)
+        above = None if parent is None else await self._purview(runtime).require(parent)
         if above is not None and entity_of(above) not in (ROOT, *parents):
             raise InvalidInput(f"{entity!r} is not a child of {entity_of(above)!r}. Name one of its parents.")
-        rows = await self._overseen_rows(runtime, is_below_overseen=above is not None)
+        rows = await self._purview(runtime).rows(is_below_overseen=above is not None)
         nodes = await runtime.listings.nodes(entity, rows, above, text, start, limit + 1)
         return page_of(nodes, limit, lambda node: runtime.key(entity, key_of(node.object)))
 
@@ -226,7 +209,7 @@ class Oversight:
         """The object and all above it, up to root, with their labels."""
         runtime = await self._runtimes.opened()
         name = runtime.well_formed(obj)
-        path, _ = await self._overseen_path(runtime, name)
+        path, _ = await self._purview(runtime).path(name)
         labels = await runtime.listings.labels(path)
         if name not in labels:
             raise NotFound(f"{name!r} does not exist.")
@@ -239,44 +222,14 @@ class Oversight:
         known = self.model.at_or_below(ROOT)
         wanted = [obj for obj in batch_of(objects) if not isinstance(obj, str) or entity_of(obj) in known]
         names = {name for _, name in map(runtime.canonical, wanted) if name is not None}
-        if self._actor:
-            facts = await runtime.fresh_facts(self._actor, names)
-            names = set(_overseen_among(facts, names))
-        return await runtime.listings.labels(names)
+        return await runtime.listings.labels(await self._purview(runtime).among(names))
 
-    async def _overseen_rows(
-        self, runtime: Runtime, within: Object | None = None, is_below_overseen: bool = False
-    ) -> list[RowFilter]:
-        """The filters for all that the caller may see, or for that part of it at or below `within`."""
-        filters = [] if within is None else [runtime.rows_within(await self._overseen(runtime, within))]
-        # Whoever oversees an object oversees all below it, unless a Forbid can say otherwise.
-        is_implied = (filters or is_below_overseen) and not any(self.model.access.forbidding(GRANT))
-        if self._actor and not is_implied:
-            facts = await runtime.fresh_facts(self._actor, (), Extent.ALL)
-            filters.append(runtime.rows_allowed(facts, facts.roles.action(GRANT)))
-        return filters
-
-    async def _overseen(self, runtime: Runtime, obj: Object) -> str:
-        name = runtime.well_formed(obj)
-        if self._actor:
-            await self._overseen_path(runtime, name)
-        return name
-
-    async def _overseen_path(self, runtime: Runtime, obj: Object) -> tuple[list[str], list[str]]:
-        """The object's path, and the part of it that the caller oversees."""
-        name = runtime.well_formed(obj)
-        facts = await runtime.fresh_facts(self._actor, [name])
-        path = path_of(facts.parents, name)
-        if self._actor is None:
-            return path, path
-        if not _overseen_among(facts, [name]):
-            raise Denied(f"To oversee {name!r} you need 'grant' there.")
-        return path, _overseen_among(facts, path)
+    def _purview(self, runtime: Runtime) -> Purview:
+        return Purview(runtime, self._actor)
 
     async def _as_administrator(self) -> Runtime:
-        runtime, actor = await self._runtimes.opened(), self._actor
-        if actor:
-            (await runtime.read(lambda store: read_authority(store, actor, [ROOT]))).require_administrator()
+        runtime = await self._runtimes.opened()
+        await self._purview(runtime).require_administrator()
         return runtime
 
 
@@ -285,13 +238,8 @@ async def obstacles_at(overseer: Oversight, obj: Object, grants: Iterable[Grant]
     if not overseer.model.access.restricts:
         return Obstacles()
     runtime = await overseer._runtimes.opened()
-    name, listed = await overseer._overseen(runtime, obj), list(grants)
+    name, listed = await overseer._purview(runtime).require(obj), list(grants)
     return await runtime.read(lambda store: read_obstacles(store, name, listed))
-
-
-def _overseen_among(facts: UserFacts, objects: Iterable[str]) -> list[str]:
-    overseeing = facts.roles.action(GRANT)
-    return [obj for obj in objects if decide(facts, overseeing, obj)]
 
 
 def _filters(
