@@ -1,6 +1,7 @@
 """The filter of `Authorizer.where` as a SQLAlchemy clause. Needs the `sqlalchemy` extra."""
 
-from typing import Any, ClassVar
+from collections.abc import Coroutine
+from typing import Any, ClassVar, overload
 
 from sqlalchemy import Boolean, ColumnElement, FromClause, Join, Table, Text, inspect, literal
 from sqlalchemy.dialects.postgresql import ARRAY
@@ -8,7 +9,8 @@ from sqlalchemy.ext.compiler import compiles
 from sqlalchemy.sql.compiler import SQLCompiler
 from sqlalchemy.sql.visitors import InternalTraversal, iterate
 
-from .authorizer import Authorizer, row_filter
+from .authorizer import Authorizer, filtered
+from .authorizer.blocking import BlockingAuthorizer
 from .core.subjects import User
 from .errors import InvalidInput, shown
 from .model import Entity
@@ -20,31 +22,47 @@ __all__ = ["where"]
 _GAP = "\x00"  # no name can hold it
 
 
-async def where(
+@overload
+def where(
     authorizer: Authorizer, user: User | None, action: str, entity: str, rows: Any
-) -> ColumnElement[bool]:
-    """A clause that is true where the user may do the action.
+) -> Coroutine[Any, Any, ColumnElement[bool]]: ...
+@overload
+def where(
+    authorizer: BlockingAuthorizer, user: User | None, action: str, entity: str, rows: Any
+) -> ColumnElement[bool]: ...
+def where(
+    authorizer: Authorizer | BlockingAuthorizer, user: User | None, action: str, entity: str, rows: Any
+) -> ColumnElement[bool] | Coroutine[Any, Any, ColumnElement[bool]]:
+    """A clause that is true where the user may do the action. Await it, unless you pass `authz.blocking`.
 
     `rows` is the entity's mapped class or Table, or an alias of either, as it appears in the query.
     """
-    declared = authorizer.model.entity(entity)
-    for name in declared.columns:
-        _column(rows, declared, name)  # so that a wrong argument fails for every user alike
-    parts: list[ColumnElement[Any]] = []
+    return filtered(authorizer, user, action, entity, lambda: _Clause(rows, authorizer.model.entity(entity)))
 
-    def gap(part: ColumnElement[Any]) -> str:
-        parts.append(part)
-        return f"{_GAP}{len(parts) - 1}{_GAP}"
 
-    def column(name: str) -> str:
-        return gap(_column(rows, declared, name))
+class _Clause:
+    """Collects the columns and parameters of one predicate."""
 
-    def bind(value: object, sql_type: str) -> str:
+    def __init__(self, rows: Any, entity: Entity) -> None:
+        self._rows, self._entity = rows, entity
+        self._parts: list[ColumnElement[Any]] = []
+        for name in entity.columns:
+            _column(rows, entity, name)  # so that a wrong argument fails for every user alike
+
+    def column(self, name: str) -> str:
+        return self._gap(_column(self._rows, self._entity, name))
+
+    def bind(self, value: object, sql_type: str) -> str:
         # As text, since the engine's connections may have codecs of their own for the other types.
         text = literal(as_text(value), ARRAY(Text()) if sql_type.endswith("[]") else Text())
-        return f"CAST({gap(text)} AS {sql_type})"
+        return f"CAST({self._gap(text)} AS {sql_type})"
 
-    return _Predicate(await row_filter(authorizer, user, action, entity, column, bind), parts)
+    def finish(self, predicate: str) -> ColumnElement[bool]:
+        return _Predicate(predicate, self._parts)
+
+    def _gap(self, part: ColumnElement[Any]) -> str:
+        self._parts.append(part)
+        return f"{_GAP}{len(self._parts) - 1}{_GAP}"
 
 
 def _column(rows: Any, entity: Entity, name: str) -> ColumnElement[Any]:

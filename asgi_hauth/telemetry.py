@@ -1,11 +1,14 @@
 """OpenTelemetry spans and metrics. Needs the `otel` extra; until `instrument` is called, nothing runs."""
 
+import contextlib
 import functools
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from typing import Any
 
 from .authorizer import Actor, Authorizer, runtimes_of
+from .authorizer.blocking import check_by
+from .core.objects import Object
 from .core.subjects import User
 from .errors import ConfigurationError
 
@@ -41,38 +44,56 @@ def instrument(
     if "check" in vars(authorizer):
         raise ConfigurationError("This authorizer is instrumented already. Call instrument() once.")
     # A scope for each schema: within one, a second authorizer's gauges would be dropped as duplicates.
-    scope = {"hauth.schema": runtimes_of(authorizer).settings.sql.name}
+    scope = {"hauth.schema": runtimes_of(authorizer).declared.sql.name}
     tracer = trace.get_tracer("asgi_hauth", tracer_provider=tracer_provider, attributes=scope)
     meter = metrics.get_meter("asgi_hauth", meter_provider=meter_provider, attributes=scope)
     duration = meter.create_histogram(
         "hauth.call.duration", "s", "Time taken by a call", explicit_bucket_boundaries_advisory=_BUCKETS
     )
 
+    @contextlib.contextmanager
+    def observed(name: str) -> Iterator[Callable[[bool, str], None]]:
+        """Gives a function by which a check reports its answer and its action."""
+        started, outcome = time.perf_counter(), "ok"
+
+        def report(allowed: bool, action: str) -> None:
+            nonlocal outcome
+            outcome = "allowed" if allowed else "denied"
+            span.set_attribute("hauth.action", action)
+
+        # Errors by type alone: their messages name users and objects.
+        with tracer.start_as_current_span(
+            f"hauth.{name}", record_exception=False, set_status_on_exception=False
+        ) as span:
+            try:
+                yield report
+            except BaseException as error:
+                outcome = type(error).__name__
+                span.set_status(trace.StatusCode.ERROR, outcome)
+                raise
+            finally:
+                span.set_attribute("hauth.outcome", outcome)
+                duration.record(time.perf_counter() - started, {"hauth.call": name, "hauth.outcome": outcome})
+
     def traced(name: str, call: Callable[..., Awaitable[Any]]) -> Callable[..., Awaitable[Any]]:
         @functools.wraps(call)
         async def wrapper(*args: Any, **kwargs: Any) -> Any:
-            started, outcome = time.perf_counter(), "ok"
-            # Errors by type alone: their messages name users and objects.
-            with tracer.start_as_current_span(
-                f"hauth.{name}", record_exception=False, set_status_on_exception=False
-            ) as span:
-                try:
-                    result = await call(*args, **kwargs)
-                    if name == "check":
-                        outcome = "allowed" if result else "denied"
-                        span.set_attribute("hauth.action", args[1] if len(args) > 1 else kwargs["action"])
-                    return result
-                except BaseException as error:
-                    outcome = type(error).__name__
-                    span.set_status(trace.StatusCode.ERROR, outcome)
-                    raise
-                finally:
-                    span.set_attribute("hauth.outcome", outcome)
-                    duration.record(
-                        time.perf_counter() - started, {"hauth.call": name, "hauth.outcome": outcome}
-                    )
+            with observed(name) as report:
+                result = await call(*args, **kwargs)
+                if name == "check":
+                    report(result, args[1] if len(args) > 1 else kwargs["action"])
+                return result
 
         return wrapper
+
+    untraced_check = authorizer.check
+
+    def blocking_check(user: User | None, action: str, obj: Object) -> bool:
+        """The other blocking calls run the wrapped coroutines, but a warm check runs none."""
+        with observed("check") as report:
+            allowed = check_by(untraced_check, runtimes_of(authorizer), user, action, obj)
+            report(allowed, action)
+            return allowed
 
     def wrap(target: object, names: Iterable[str]) -> None:
         for name in names:
@@ -85,6 +106,7 @@ def instrument(
 
     wrap(authorizer, (*_QUESTIONS, *_WRITES))
     vars(authorizer)["acting_as"] = acting_as
+    vars(authorizer.blocking)["check"] = blocking_check
     _observe(authorizer, meter)
 
 

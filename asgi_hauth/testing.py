@@ -3,17 +3,18 @@
 import asyncio
 import json
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager
 from typing import Any, Final, TypeVar
 from urllib.parse import quote, unquote
 
 from starlette.types import ASGIApp, Message, Scope
 
+from .authorizer import Authorizer, pinned
 from .errors import ConfigurationError, InvalidInput, shown
 from .http.report import survey_app
 from .http.startup import check_routes
 
-__all__ = ["assert_access", "assert_guarded"]
+__all__ = ["assert_access", "assert_guarded", "using"]
 
 _User = TypeVar("_User")
 
@@ -21,6 +22,16 @@ _ACCEPTED: Final = 101
 _ANSWER_SECONDS: Final = 30
 # How long a handler may go on after its client has left.
 _LINGER_SECONDS: Final = 1
+
+
+def using(authorizer: Authorizer, connection: object) -> AbstractContextManager[None]:
+    """Within the block, all reads and writes go through this connection's open transaction, uncached.
+
+    That holds on every thread and event loop, so it covers an app behind a test client.
+    """
+    if not isinstance(authorizer, Authorizer):
+        raise InvalidInput(f"using() takes the Authorizer itself, not {type(authorizer)}.")
+    return pinned(authorizer, connection)
 
 
 def assert_guarded(app: object) -> None:

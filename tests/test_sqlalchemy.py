@@ -1,11 +1,15 @@
+import asyncio
+
 import asyncpg
 import pytest
-from sqlalchemy import ForeignKey, func, select, true, update
+from sqlalchemy import ForeignKey, NullPool, create_engine, func, select, true, update
 from sqlalchemy.ext.asyncio import AsyncSession, create_async_engine
 from sqlalchemy.orm import DeclarativeBase, Mapped, aliased, mapped_column
 
-from asgi_hauth import InvalidInput
+from asgi_hauth import ConfigurationError, InvalidInput
 from asgi_hauth.sqlalchemy import where
+
+from .callers import with_driver
 
 KEEPER = "warehouse-keeper"
 
@@ -49,6 +53,20 @@ async def test_each_user_gets_their_own_rows_from_a_cached_statement(authz, engi
             assert await session.scalar(select(func.count(rows.number)).where(~visible)) == 3 - len(
                 expected[user]
             )
+
+
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+async def test_blocking_clause_needs_no_await(authz, dsn, driver):
+    await authz.grant_many([("u", KEEPER, "branch:4"), ("u", KEEPER, "warehouse:1")])
+
+    def visible(user):
+        clause = where(authz.blocking, user, "view", "warehouse", Warehouse)
+        with create_engine(with_driver(dsn, driver), poolclass=NullPool).connect() as connection:
+            return sorted(connection.scalars(select(Warehouse.number).where(clause)))
+
+    assert [await asyncio.to_thread(visible, user) for user in ("u", "none")] == [[1, 3], []]
+    with pytest.raises(ConfigurationError, match=r"await where\(authz,"):
+        visible("u")
 
 
 async def test_clause_limits_an_update(authz, engine):

@@ -10,6 +10,7 @@ from ..core.subjects import ANYONE, EVERYONE, Group, Subject, User, group_tag, t
 from ..engine.runtime import Runtime
 from ..errors import Conflict, Denied, HAuthError, InvalidGrants, InvalidInput, shown, unknown
 from ..model import ROOT, role_name
+from ..postgres.drivers.joining import join
 from ..postgres.rows import GrantKey
 from ..postgres.store import Store
 from . import granting, leavers
@@ -36,7 +37,8 @@ class _Rehearsed(Exception):
 class Management(Oversight):
     """The calls that change access. With `connection=`, each joins the caller's transaction.
 
-    Without one, it returns once every worker honours it. With one, commit and then call `sync()`.
+    Without one, it returns once every worker honours it. So does a commit by SQLAlchemy or Django.
+    After any other commit, call `sync()`.
     """
 
     async def grant(
@@ -225,8 +227,12 @@ class Management(Oversight):
     ) -> T:
         """`on_root` is for a write that might remove an administrator."""
         actor, timeout = self._actor, runtime.settings.timeout + extra_seconds
+        joined = None if connection is None else await join(connection, self.model)
+        on = joined.connection if joined else None
+        if joined and joined.connection.is_in_transaction() and not runtime.settings.pin:
+            joined.on_commit(self._runtimes)
         if actor is None:
-            return await runtime.write(work, None, connection, timeout)
+            return await runtime.write(work, None, on, timeout)
 
         async def guarded(store: Store) -> T:
             await require_fresh_reads(store)
@@ -240,7 +246,7 @@ class Management(Oversight):
                 raise Denied("This would leave nobody with 'administer' on root. Appoint another first.")
             return result
 
-        return await runtime.write(guarded, actor.id, connection, timeout)
+        return await runtime.write(guarded, actor.id, on, timeout)
 
 
 def _wanted(runtime: Runtime, subject: object, role: object, obj: object, expires: object = None) -> Wanted:

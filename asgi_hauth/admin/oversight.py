@@ -18,7 +18,8 @@ from ..core.subjects import (
     subject_of,
     user_id,
 )
-from ..engine.runtime import Runtime, Runtimes
+from ..engine.runtime import Runtime
+from ..engine.runtimes import Runtimes
 from ..errors import InvalidInput, NotFound, shown, unknown
 from ..model import ROOT, Model, role_name, valid_name
 from ..postgres.rows import StoredGrant

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 from typing import Generic, TypeVar
 
+from .changes import Changes
+
 K = TypeVar("K")
 V = TypeVar("V")
 
@@ -23,7 +25,9 @@ class BoundedMap(Generic[K, V]):
         capacity: int,
         weigh: Callable[[K, V], int] = lambda key, value: 1,
         on_remove: Callable[[K, V], None] = lambda key, value: None,
+        changes: Changes | None = None,
     ) -> None:
+        self._changes = changes or Changes()
         self._capacity = capacity
         self._weigh = weigh
         self._on_remove = on_remove
@@ -75,9 +79,10 @@ class BoundedMap(Generic[K, V]):
     def _heat(self, key: K, value: V) -> None:
         weight = self._weigh(key, value)
         if self._hot_weight + weight > self._capacity * _HOT_SHARE:
-            dropped, self._cooled, self.hot, self._hot_weight = self._cooled, self.hot, {}, 0
-            for entry in dropped.items():
-                self._removed(*entry)
+            with self._changes:  # the one way in which a read removes anything
+                dropped, self._cooled, self.hot, self._hot_weight = self._cooled, self.hot, {}, 0
+                for entry in dropped.items():
+                    self._removed(*entry)
         self.hot[key] = value
         self._hot_weight += weight
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from ..core import clock
 from ..core.facts import Facts, SubjectGrants
 from ..errors import Unavailable
-from ..postgres.drivers.asyncpg import CLOSED, TIMED_OUT, Database
+from ..postgres.drivers.asyncpg import Database
+from ..postgres.drivers.failures import CLOSED, TIMED_OUT
 from ..postgres.lookup import Extent, Lookup
 from .local_cache import EVERYTHING, LocalCache
 from .shared_cache import SharedParents

@@ -8,8 +8,9 @@ from typing import NamedTuple, Self
 from ..core.decision import decide_warm
 from ..core.facts import NO_GROUPS, Facts, Roles, SubjectGrants
 from ..core.subjects import Principal
+from .changes import Changes
 from .parent_cache import ParentCache
-from .subject_cache import SIGNED_OUT, SubjectCache
+from .subject_cache import SIGNED_OUT, SubjectCache, groups_key
 
 # Python 3.12 never frees an interned string, so there the cache would outgrow its bound.
 _one_copy = str if sys.version_info[:2] == (3, 12) else sys.intern
@@ -40,8 +41,9 @@ class LocalCache:
     """The parents, subjects and roles that one worker holds in memory."""
 
     def __init__(self, capacity: int, has_row_grants: bool = False) -> None:
-        self.parents = ParentCache(capacity)
-        self.subjects = SubjectCache(capacity, has_row_grants)
+        self._changes = Changes()
+        self.parents = ParentCache(capacity, self._changes)
+        self.subjects = SubjectCache(capacity, has_row_grants, self._changes)
         self.roles: Roles | None = None
         # Kept by the lease: the reading of `clock.now` up to which all of this may be believed.
         self.trusted_until = 0.0
@@ -76,19 +78,60 @@ class LocalCache:
             path, asked, user, own.grants, groups, subjects.group_grants, self.parents.rows, now
         )
 
+    def peek(self, user: object, action: str, obj: str, now: float) -> bool | None:
+        """As `decide`, for another thread. None unless the cache was trusted and stood still meanwhile."""
+        changes = self._changes
+        before = changes.ended
+        if now >= self.trusted_until or not (path := self.parents.peek(obj)):
+            return None
+        try:
+            allowed = self._decide_from_hot(user, action, path, now)
+        except (KeyError, TypeError, RuntimeError):  # not cached, no action at all, or evicted under us
+            return None
+        if allowed is None or changes.begun != before:
+            return None
+        self.hits += 1
+        return allowed
+
+    def _decide_from_hot(self, user: object, action: str, path: list[str], now: float) -> bool | None:
+        """Reading any entry that is not hot would move it, which only the cache's own loop may do."""
+        subjects, roles = self.subjects, self.roles
+        if type(user) is str:
+            own = subjects.users.hot[user]
+            groups = subjects.effective.hot[own.groups]
+        elif type(user) is Principal:
+            own = subjects.users.hot[user.id]
+            groups = subjects.effective.hot[groups_key(own.groups, user.groups)]
+            user = user.id
+        elif user is None:
+            own, user, groups = _NO_USER, "", SIGNED_OUT
+        else:
+            return None
+        if roles is None or own.oversized:
+            return None
+        entity, _, _ = path[0].partition(":")
+        asked = roles.asked_before[action][entity]
+        return decide_warm(
+            path, asked, user, own.grants, groups, subjects.group_grants, self.parents.rows, now
+        )
+
     def invalidate(self, invalidation: Invalidation) -> None:
         self.invalidations += 1
         for missed in self.missed.values():
             missed.append(invalidation)
-        self._evict(invalidation)
+        with self._changes:
+            self._evict(invalidation)
 
     async def remember(self, facts: Facts, missed: Iterable[Invalidation]) -> None:
         """Keeps what a lookup read, except what was invalidated while it was in flight."""
         stale: dict[str, set[str]] = {}
         for invalidation in missed:
             stale.setdefault(invalidation.kind, set()).add(invalidation.name)
-        if EVERYTHING.kind in stale:
-            return
+        if EVERYTHING.kind not in stale:
+            with self._changes:
+                await self._add(facts, stale)
+
+    async def _add(self, facts: Facts, stale: dict[str, set[str]]) -> None:
         if "e" not in stale:
             moved = stale.get("o", ())
             # A missing row is never kept, since an insert sends no notification.

@@ -18,9 +18,9 @@ _MOST_ASKING = 2
 
 
 class OwnerSizes:
-    """Counts in the background, so that no list waits for it."""
+    """Counts in the background, so that no list waits for it. Without a database, it never learns."""
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database | None) -> None:
         self._database = database
         self._few_until: BoundedMap[Ownership, tuple[bool, float]] = BoundedMap(_MOST_REMEMBERED)
         self._asking: set[Ownership] = set()
@@ -29,16 +29,16 @@ class OwnerSizes:
         """False until we know."""
         few, until = self._few_until.get(ownership) or (False, 0.0)
         may_ask = len(self._asking) < _MOST_ASKING and ownership not in self._asking
-        if until <= now() and may_ask:
+        if self._database and until <= now() and may_ask:
             self._asking.add(ownership)
-            self._database.spawn(self._count(ownership))
+            self._database.spawn(self._count(self._database, ownership))
         return few
 
-    async def _count(self, ownership: Ownership) -> None:
+    async def _count(self, database: Database, ownership: Ownership) -> None:
         few = False
         try:
             with contextlib.suppress(HAuthError):
-                few = not await self._database.fetch(ownership.select_excess(), list(ownership.ids))
+                few = not await database.fetch(ownership.select_excess(), list(ownership.ids))
         finally:
             self._asking.remove(ownership)
         self._few_until.discard(ownership)

@@ -8,6 +8,7 @@ from aiocache.serializers import NullSerializer
 from ..core.facts import RowFacts
 from ..model import ROOT
 from .bounded import BoundedMap
+from .changes import Changes
 
 # Deeper than this, or round a loop, and the resolver walks link by link.
 _STEPS = (None,) * 32
@@ -22,11 +23,11 @@ class ParentCache(BaseCache):  # type: ignore[misc]
 
     NAME = "hauth"
 
-    def __init__(self, capacity: int) -> None:
+    def __init__(self, capacity: int, changes: Changes | None = None) -> None:
         super().__init__(serializer=NullSerializer(), timeout=None)
         # What the rows' own columns say. Each is added and evicted together with its object's link.
         self.rows: dict[str, RowFacts] = {}
-        self.entries: BoundedMap[str, str] = BoundedMap(capacity, on_remove=self._forget_row)
+        self.entries: BoundedMap[str, str] = BoundedMap(capacity, on_remove=self._forget_row, changes=changes)
 
     async def get(self, key: str) -> list[str] | None:
         """The object and all above it, up to root. None unless every link is cached."""
@@ -41,6 +42,17 @@ class ParentCache(BaseCache):  # type: ignore[misc]
                 if (parent := self.entries.get(key)) is None:
                     return None
                 key, all_hot = parent, False
+            path.append(key)
+        return None
+
+    def peek(self, key: str) -> list[str] | None:
+        """As `get`, of hot links alone, and so without changing anything."""
+        path, hot = [key], self.entries.hot
+        for _ in _STEPS:
+            if key == ROOT:
+                return path
+            if not (key := hot.get(key, "")):
+                return None
             path.append(key)
         return None
 

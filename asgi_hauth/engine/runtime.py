@@ -4,11 +4,8 @@ import asyncio
 import contextlib
 import contextvars
 import logging
-import os
-import threading
-import weakref
 from collections.abc import Awaitable, Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from ..core import clock
@@ -19,8 +16,10 @@ from ..core.subjects import MEMBERS_PREFIX, Group, Principal, tag_of
 from ..errors import ConfigurationError, InvalidInput, Unavailable, shown
 from ..model import ROOT, Model
 from ..postgres.derived import Derivations
-from ..postgres.drivers.asyncpg import TIMED_OUT, Connection, Database, Source
-from ..postgres.drivers.joining import driver_connection
+from ..postgres.drivers.asyncpg import Connection, Database, Source
+from ..postgres.drivers.failures import TIMED_OUT
+from ..postgres.drivers.pinned import Pin, PinnedDatabase
+from ..postgres.drivers.urls import LateDsn
 from ..postgres.listings import Listings
 from ..postgres.lookup import Extent, Lookup
 from ..postgres.row_filter import RowFilter
@@ -34,6 +33,7 @@ from .barrier import wait_for_workers
 from .fetcher import Fetcher
 from .lease import Lease
 from .local_cache import LocalCache
+from .loops import call_on
 from .owners import OwnerSizes
 from .resolver import Resolver
 from .shared_cache import SharedParents
@@ -55,6 +55,13 @@ class Settings:
     timeout: float
     sql: Statements
     cache_size: int
+    late_dsn: LateDsn | None = None  # until it is resolved, `database` is empty
+    pin: Pin | None = None
+
+    def on_database(self, dsn: str) -> "Settings":
+        """The listener follows, unless it has a DSN of its own."""
+        listen_dsn = dsn if self.listen_dsn == self.database else self.listen_dsn
+        return replace(self, database=dsn, listen_dsn=listen_dsn, late_dsn=None)
 
 
 class Runtime:
@@ -63,12 +70,15 @@ class Runtime:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.model = settings.model
-        self.database = Database(settings.database, settings.timeout)
+        self.loop = asyncio.get_running_loop()
+        pin, timeout = settings.pin, settings.timeout
+        self.database = PinnedDatabase(pin, timeout) if pin else Database(settings.database, timeout)
         self.cache = LocalCache(settings.cache_size, settings.model.access.has_row_grants)
         backend = settings.shared_cache
         self.shared = None if backend is None else SharedParents(backend, settings.timeout, self.model)
-        self.opened = self.closed = False
-        self._owners = OwnerSizes(self.database)
+        self.opened = self.closed = self.stalled = False
+        # It counts in the background, when a test may be using its connection.
+        self._owners = OwnerSizes(None if pin else self.database)
         self._tables: Tables = {}
         self._sources: SourceTables = {}
         self.lease_settled = False
@@ -113,7 +123,7 @@ class Runtime:
     async def take_lease(self, patience: float) -> None:
         """Only those who check take one, so a process that just writes holds nobody up."""
         settings = self.settings
-        if not self._lease_wanted.is_set():
+        if not (self._lease_wanted.is_set() or settings.pin):
             self._lease_wanted.set()
             if settings.listen_dsn is None:
                 logger.warning(
@@ -130,14 +140,18 @@ class Runtime:
         self.lease_settled = True
 
     async def close(self) -> None:
-        # Not `cancelling()`, which is also true while one of the lease's own timeouts fires.
-        if not (self.closed or (self._lease and self._lease.leaving)):
-            self._life.cancel()
-        self.closed = True
-        if self._lease:
-            self._lease.settled.set()  # a first check need not wait for a lease that will never come
+        self._stop()
         await asyncio.wait([self._life])
         await self.database.close()  # the task does so too, unless it was cancelled before it began
+
+    def close_soon(self) -> None:
+        """From any thread."""
+        call_on(self.loop, self._stop)
+
+    def note_stall(self) -> None:
+        """From another thread. It holds until this loop gets a turn again."""
+        self.stalled = True
+        call_on(self.loop, lambda: setattr(self, "stalled", False))
 
     def status(self, connected: bool) -> Status:
         cache = self.cache
@@ -207,10 +221,9 @@ class Runtime:
         self,
         work: Callable[[Store], Awaitable[T]],
         actor: str | None,
-        connection: object = None,
+        on: Connection | None = None,
         timeout: float | None = None,
     ) -> T:
-        on = None if connection is None else await driver_connection(connection)
         if not self.opened:
             await self.open(on)
         result = await self.database.transact(lambda joined: work(self._store(joined, actor)), on, timeout)
@@ -225,7 +238,16 @@ class Runtime:
         return result
 
     async def sync(self, on: Connection | None = None) -> None:
-        await wait_for_workers(Register(self.database, self.settings.sql, on))
+        if self.settings.pin is None:  # otherwise nothing is committed, and nothing cached
+            await wait_for_workers(Register(self.database, self.settings.sql, on))
+
+    def _stop(self) -> None:
+        # Not `cancelling()`, which is also true while one of the lease's own timeouts fires.
+        if not (self.closed or (self._lease and self._lease.leaving)):
+            self._life.cancel()
+        self.closed = True
+        if self._lease:
+            self._lease.settled.set()  # a first check need not wait for a lease that will never come
 
     def _store(self, connection: Connection, actor: str | None) -> Store:
         return Store(connection, self.settings.sql, self.model, self._lookup, actor)
@@ -239,65 +261,3 @@ class Runtime:
             asked, self.closed = self.closed, True
             await self.database.close(wait=asked)
             raise
-
-
-class LastUsed(threading.local):
-    """The cache that this thread used last. Its lease, not its loop, says whether it can be trusted."""
-
-    cache = LocalCache(0)
-
-
-class Runtimes:
-    """One authorizer's runtimes, made as event loops first use it."""
-
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self._by_loop: dict[asyncio.AbstractEventLoop, Runtime] = {}
-        self.last_used = LastUsed()
-        _everyone.add(self)
-
-    def current(self) -> Runtime:
-        loop = asyncio.get_running_loop()
-        runtime = self._by_loop.get(loop)
-        if runtime is None or runtime.closed:
-            for other in list(self._by_loop):
-                if other.is_closed():
-                    self._by_loop.pop(other, None)
-            runtime = self._by_loop[loop] = Runtime(self.settings)
-        self.last_used.cache = runtime.cache
-        return runtime
-
-    async def opened(self) -> Runtime:
-        runtime = self.current()
-        if not runtime.opened:
-            await runtime.open()
-        return runtime
-
-    def statuses(self) -> list[Status]:
-        """Without I/O, and from any thread."""
-        return [runtime.status(runtime.opened) for runtime in list(self._by_loop.values())]
-
-    async def close(self) -> None:
-        """Another loop's runtime is left to that loop, which may be in the middle of using it."""
-        self.last_used.cache = LastUsed.cache
-        if runtime := self._by_loop.pop(asyncio.get_running_loop(), None):
-            await runtime.close()
-
-    def forget_parent_process(self) -> None:
-        # Kept alive: collecting them would say goodbye on sockets that the parent still uses.
-        _inherited.extend(self._by_loop.values())
-        self._by_loop = {}
-        self.last_used.cache = LastUsed.cache
-
-
-_everyone: weakref.WeakSet[Runtimes] = weakref.WeakSet()
-_inherited: list[Runtime] = []
-
-
-def _after_fork() -> None:
-    for runtimes in _everyone:
-        runtimes.forget_parent_process()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -6,6 +6,7 @@ from typing import TypeAlias
 from ..core.facts import NO_GROUPS, Groups, HeldRoles, SubjectGrants
 from ..core.subjects import ANYONE_TAG, EVERYONE_TAG, GROUP_PREFIX, USER_PREFIX
 from .bounded import BoundedMap
+from .changes import Changes
 
 # A user's stored groups, paired with the names from their token if there are any.
 GroupsKey: TypeAlias = Groups | tuple[Groups, Groups]
@@ -23,6 +24,10 @@ def _weigh(subject: str, held: SubjectGrants) -> int:
 
 def _weigh_groups(key: GroupsKey, groups: Groups) -> int:
     return _ENTRY_WEIGHT + len(groups) + (sum(map(len, key)) if isinstance(key, tuple) else len(key))
+
+
+def groups_key(stored: Groups, vouched: Groups) -> GroupsKey:
+    return (stored, vouched) if vouched else stored
 
 
 def with_groups(
@@ -47,13 +52,15 @@ def with_groups(
 class SubjectCache:
     """Each subject's grants and groups, kept once. Everyone counts as a group here."""
 
-    def __init__(self, capacity: int, has_row_grants: bool = False) -> None:
+    def __init__(self, capacity: int, has_row_grants: bool = False, changes: Changes | None = None) -> None:
         self._has_row_grants = has_row_grants
-        self.users: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh)
-        self._groups: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh, self._unindex)
+        self.users: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh, changes=changes)
+        self._groups: BoundedMap[str, SubjectGrants] = BoundedMap(capacity, _weigh, self._unindex, changes)
         # By object, so that a check costs the same for a user in one group or fifty.
         self.group_grants: dict[str, dict[str, HeldRoles]] = {}
-        self.effective: BoundedMap[GroupsKey, Groups] = BoundedMap(capacity // 4, _weigh_groups)
+        self.effective: BoundedMap[GroupsKey, Groups] = BoundedMap(
+            capacity // 4, _weigh_groups, changes=changes
+        )
         # Replaced, never changed, so that a lookup can hold on to it.
         self.large_groups: dict[str, SubjectGrants] = {}
 
@@ -69,7 +76,7 @@ class SubjectCache:
         """All groups that a user is in and that can give anything. None unless every group is cached."""
         if stored is SIGNED_OUT:
             return SIGNED_OUT
-        key = (stored, vouched) if vouched else stored
+        key = groups_key(stored, vouched)
         groups = self.effective.get(key)
         if groups is None:
             first = [EVERYONE_TAG, *stored, *(GROUP_PREFIX + name for name in vouched)]

@@ -7,7 +7,7 @@ import contextlib
 import sys
 from collections.abc import Awaitable, Iterator, Mapping
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Final
 
 from starlette.exceptions import HTTPException
@@ -15,6 +15,7 @@ from starlette.requests import HTTPConnection
 from starlette.types import Message, Receive, Scope, Send
 
 from ..core.subjects import User, user_id
+from ..engine.loops import Loop, running_loop
 from ..errors import ConfigurationError, Denied, Unavailable, shown
 from .enforcer import Enforcer
 from .guards.endpoints import RouteMatch
@@ -60,11 +61,18 @@ class RequestState:
     # What a 500 from the app would stand for, and what any answer of the app's must give way to.
     escaped: Refusal | None = None
     refusal: Refusal | None = None
+    # For a handler on another thread, which may need `identify` to run here.
+    loop: Loop | None = field(default_factory=running_loop)
     _replaced: bool = False
     _user: User | None = _UNKNOWN
     _failure: Exception | None = None
     _lock: asyncio.Lock | None = None
     _pending: Awaitable[object] | None = None
+
+    @property
+    def identified(self) -> bool:
+        """Whether `identify` has given its answer, or failed."""
+        return self._user is not _UNKNOWN or self._failure is not None
 
     def identify(self, scope: Scope) -> User | None:
         """The user, if there is one and it takes no waiting. That spares most requests a coroutine."""

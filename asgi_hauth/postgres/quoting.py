@@ -1,6 +1,10 @@
 """The only place where names and text are quoted into SQL."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
+
+# Comments, quoted names and text are matched only to be passed over.
+_PARAMETER = re.compile(r"""--.*|"[^"]*"|'[^']*'|\$(\d+)""")
 
 
 def quote_name(name: str) -> str:
@@ -22,6 +26,18 @@ def quote_text(text: str) -> str:
 
 def quote_texts(texts: Iterable[str]) -> str:
     return f"ARRAY[{', '.join(map(quote_text, texts))}]::text[]"
+
+
+def with_literals(query: str, values: Sequence[str | None]) -> str:
+    """The query with its $1, $2 and so on written out, for a driver that cannot bind them."""
+
+    def literal(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        value = values[int(match[1]) - 1]
+        return "(NULL)" if value is None else f"({quote_text(value)})"
+
+    return _PARAMETER.sub(literal, query) if values else query
 
 
 def as_text(value: object) -> object:

@@ -27,6 +27,20 @@ async def warmed(authz, questions, answers):
     return rehearsed(contender)
 
 
+async def warmed_blocking(authz, questions, answers):
+    """On a worker thread, as in a sync handler, while the loop keeps the lease."""
+    timing = per_call(authz.blocking.check, questions, answers)
+
+    def on_this_thread():
+        try:
+            timing().send(None)  # it awaits nothing, and a loop here would be refused
+        except StopIteration as done:
+            return done.value
+
+    await asyncio.to_thread(on_this_thread)
+    return rehearsed(lambda: asyncio.to_thread(on_this_thread))
+
+
 def cold(workload, count=1000, clients=1, asked=None):
     """No user and no object is asked about twice, and each round has a new, empty cache."""
     questions, answers = asked or workload.questions(count + 400, distinct=True)
@@ -85,12 +99,15 @@ async def beside_peers(workload, times):
         misses = (await authz.status()).misses
         times |= await interleaved(9, contenders)
         assert (await authz.status()).misses == misses, "the warm checks were not all warm"
+        both = {"awaited": contenders[OURS], "blocking": await warmed_blocking(authz, questions, answers)}
+        twins = await interleaved(9, both)
         crowd = await interleaved(5, {"ours": together, "join": lambda: together(peers.sql_join(pool))})
 
     yield ratio("cedarpy / warm check", times["cedarpy"], times[OURS], at_least=10)
     yield ratio("pycasbin / warm check", times["pycasbin"], times[OURS])
     yield ratio("one SQL join / warm check", times["one SQL join"], times[OURS], at_least=10)
     yield ratio("warm check / plain dict walk", times[OURS], times["plain dict walk"], at_most=2)
+    yield ratio("warm check: blocking / awaited", twins["blocking"], twins["awaited"], at_most=5)
     yield ratio("cold check / one SQL join", times["asgi_hauth, cold"], times["one SQL join"], at_most=2.5)
     yield ratio("literal walk / cold check", times["literal walk in SQL"], times["asgi_hauth, cold"])
     rates = f"{1 / crowd['ours']:,.0f} / {1 / crowd['join']:,.0f} a second"

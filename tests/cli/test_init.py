@@ -2,6 +2,8 @@ import runpy
 
 from asgi_hauth.postgres.quoting import quote_name
 
+from ..callers import with_driver
+
 SCHEMA = """
 CREATE TABLE alembic_version (version_num varchar(32) PRIMARY KEY);
 CREATE TABLE users (id uuid PRIMARY KEY, email text UNIQUE);
@@ -44,6 +46,14 @@ async def proposed(bare, dsn, monkeypatch):
     module = bare.module(source)
     monkeypatch.setenv("HAUTH_AUTHORIZER", f"{module}:authz")
     return source, runpy.run_path(f"{module}.py")["model"]
+
+
+async def test_sqlalchemys_url_serves_init_its_model_and_the_database_option(bare, db, dsn, monkeypatch):
+    await db.execute("CREATE TABLE projects (id int PRIMARY KEY)")
+    _, model = await proposed(bare, with_driver(dsn, "psycopg"), monkeypatch)
+    assert list(model.entities) == ["project"]
+    await bare("install", "--database", with_driver(dsn, "asyncpg"))
+    assert await bare.json("doctor") == await bare.json("doctor", "--database", dsn)
 
 
 async def test_awkward_schema_gives_a_model_that_installs(bare, db, dsn, monkeypatch):

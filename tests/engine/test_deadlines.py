@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from asgi_hauth import Unavailable
-from asgi_hauth.postgres.drivers import asyncpg as database
+from asgi_hauth.postgres.drivers import transactions
 
 from .waiting import KEEPER, LONG_LEASE, RECEIVES, SHORT_LEASE, backends, logged, promptly, until, warm
 from .web import GUARDED
@@ -60,7 +60,7 @@ async def test_pool_with_a_setup_hook_cannot_hang_a_call_or_lose_its_place(autho
 async def test_write_cut_off_halfway_does_not_wait_for_its_rollback(
     authorizers, proxy, db, other_db, monkeypatch
 ):
-    monkeypatch.setattr(database, "UNDO_SECONDS", 600)
+    monkeypatch.setattr(transactions, "UNDO_SECONDS", 600)
     authorizer = authorizers(database=proxy.dsn, timeout=TIMEOUT)
     await until(authorizer.roles)
     async with db.transaction(), promptly():

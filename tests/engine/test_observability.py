@@ -1,5 +1,6 @@
 """status(), logging and OpenTelemetry."""
 
+import asyncio
 import logging
 import subprocess
 import sys
@@ -103,6 +104,16 @@ async def test_spans_give_the_outcome_and_name_no_user_or_object(observed, clien
         ("hauth.revoke", {"hauth.outcome": "ok"}, True),
     ]
     assert not any(span.events for span in collector.spans())
+
+
+async def test_each_blocking_call_has_one_span_warm_or_not(observed):
+    authorizer, collector = observed
+    for _ in range(6):
+        await asyncio.to_thread(authorizer.blocking.check, *RECEIVES)
+    with pytest.raises(Denied):
+        await asyncio.to_thread(authorizer.blocking.acting_as("ann").revoke, *KEEPER)
+    outcomes = [(span.name, span.attributes["hauth.outcome"]) for span in collector.spans()]
+    assert outcomes == [*[("hauth.check", "allowed")] * 6, ("hauth.revoke", "Denied")]
 
 
 async def test_metrics_count_calls_and_follow_the_cache(observed):

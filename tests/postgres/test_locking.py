@@ -4,7 +4,8 @@ import asyncio
 
 import pytest
 
-from asgi_hauth import Authorizer, Unavailable, authorizer
+from asgi_hauth import Authorizer, Unavailable
+from asgi_hauth.authorizer import calls
 from asgi_hauth.demo.postgres import EmbeddedPostgres
 
 from ..company import MODEL, TABLES
@@ -49,7 +50,7 @@ async def test_writes_seldom_queue_while_a_long_transaction_is_waited_for(call, 
 
 
 async def test_install_that_runs_out_of_time_changes_nothing(db, authorizers, monkeypatch):
-    monkeypatch.setattr(authorizer, "INSTALL_SECONDS", 1.0)
+    monkeypatch.setattr(calls, "INSTALL_SECONDS", 1.0)
     await db.execute(TABLES)
     async with db.transaction():
         await db.execute("UPDATE warehouses SET name = 'Busy'")

@@ -1,67 +1,41 @@
-"""Connections and transactions, each with a deadline that holds even on a dead network."""
+"""Pooled connections, and work on them with a deadline that holds even on a dead network."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeAlias, TypeVar, cast
 
 import asyncpg
 
-from ...errors import ConfigurationError, HAuthError, NotInstalled, Unavailable, shown
+from ...errors import ConfigurationError, Unavailable, shown
 from ..statements import named_queries
+from .adapter import Adapter, within_deadline
 from .codecs import StandardCodecs
 from .connecting import open_connection, open_first_connection
 from .dsn import UnusableDsn, read_dsn
+from .failures import CLOSED, FAILURES, INSTALL_HINT, explained
+from .transactions import Connection, Pool, Work, read_snapshot, write_alone, write_within
 
-if TYPE_CHECKING:
-    Connection: TypeAlias = asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]
-    Pool: TypeAlias = asyncpg.Pool[Any]
-else:
-    Connection, Pool = asyncpg.Connection, asyncpg.Pool
+__all__ = [
+    "FAILURES",
+    "INSTALL_HINT",
+    "Connection",
+    "Database",
+    "Source",
+    "Work",
+    "connect",
+    "is_open",
+    "pool_from",
+]
 
 T = TypeVar("T")
 Source: TypeAlias = str | Pool | Callable[[], Pool | None]
-Work: TypeAlias = Callable[[Connection], Awaitable[T]]
 
 POOL_SIZE = 10
 SPARE_SECONDS = 1.0
 CLEAN_UP_SECONDS = 1.0
-UNDO_SECONDS = 0.5
-INSTALL_HINT = "Run `hauth install`, or `await authorizer.install()`."
-TIMED_OUT = "The database did not answer in time. Try again, or raise timeout=."
-CLOSED = "The authorizer was closed while this call was running. Call again."
-
-# Below the usual deadlock_timeout, so that in a deadlock we back off before the application is chosen.
-_SHORT_WAITS = "SET LOCAL lock_timeout = '400ms'"
-_BEGIN_WRITE = f"BEGIN ISOLATION LEVEL READ COMMITTED; {_SHORT_WAITS}"
-_JOIN = "SAVEPOINT hauth; SELECT set_config('hauth.lock_timeout', current_setting('lock_timeout'), true)"
-_LEAVE = "SELECT set_config('lock_timeout', current_setting('hauth.lock_timeout'), true); RELEASE hauth"
-_GIVE_WAY_SECONDS = 0.02  # for whoever waited for our locks to take them
-
-FAILURES = (asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError, OSError)
-_MISSING = (
-    asyncpg.InvalidSchemaNameError,
-    asyncpg.UndefinedColumnError,
-    asyncpg.UndefinedFunctionError,
-    asyncpg.UndefinedTableError,
-)
-
-
-def explained(error: Exception) -> HAuthError:
-    """A driver's failure as one of our errors."""
-    if isinstance(error, _MISSING):
-        return NotInstalled(f"The database does not match the model: {error}. {INSTALL_HINT}")
-    if isinstance(error, asyncpg.InsufficientPrivilegeError):
-        return ConfigurationError(f"The database role lacks a privilege: {error}. Grant it that privilege.")
-    if isinstance(error, asyncpg.ClientConfigurationError):
-        return UnusableDsn(str(error))
-    if getattr(error, "sqlstate", None) == "HA001":  # raised by our own SQL, in words for the user
-        return ConfigurationError(str(error))
-    if isinstance(error, TimeoutError):
-        return Unavailable(TIMED_OUT)
-    return Unavailable(f"The database failed: {type(error).__name__}: {error}")
 
 
 async def _keep_session(connection: object) -> None:
@@ -140,7 +114,11 @@ class Database:
                 return result
         except FAILURES as error:
             if on is not None and isinstance(error, asyncpg.TransactionRollbackError):
-                raise  # the caller's retry loop has to recognise it
+                # The caller's retry loop has to recognise it.
+                if isinstance(on, Adapter):
+                    own = on.own_error(error)
+                    raise own from own.__cause__
+                raise
             raise explained(error) from error
 
     async def fetch(self, sql: str, *args: object) -> list[Any]:
@@ -148,26 +126,14 @@ class Database:
 
     async def snapshot(self, work: Work[T], timeout: float | None = None) -> T:
         """Reads, in several statements, one state of the database."""
-        begin = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-        return await self.run(lambda on: _transaction(on, work, begin, pooled=True), timeout=timeout)
+        return await self.run(lambda connection: read_snapshot(connection, work), timeout=timeout)
 
     async def transact(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
         """Does all of the work or none, inside the caller's transaction if there is one."""
-
-        async def joined(connection: Connection) -> T:
-            with contextlib.suppress(asyncpg.LockNotAvailableError):
-                return await _savepoint(connection, work, f"{_JOIN}; {_SHORT_WAITS}")
-            # Only once: a deadlock over the caller's own locks has to be found, and reported to them.
-            await asyncio.sleep(_GIVE_WAY_SECONDS)
-            return await _savepoint(connection, work, _JOIN)
-
-        async def alone(connection: Connection) -> T:
-            while True:  # until the deadline
-                with contextlib.suppress(asyncpg.DeadlockDetectedError, asyncpg.LockNotAvailableError):
-                    return await _transaction(connection, work, _BEGIN_WRITE, pooled=on is None)
-                await asyncio.sleep(_GIVE_WAY_SECONDS)
-
-        return await self.run(joined if on is not None and on.is_in_transaction() else alone, on, timeout)
+        work = within_deadline(work, on, timeout or self.timeout)
+        if on is not None and on.is_in_transaction():
+            return await self.run(lambda joined: write_within(joined, work), on, timeout)
+        return await self.run(lambda alone: write_alone(alone, work, pooled=on is None), on, timeout)
 
     async def close(self, wait: bool = True) -> None:
         self._closed = True
@@ -199,8 +165,6 @@ class Database:
         self._spare = self._spare_timer = None
 
     async def _pool(self) -> Pool:
-        if isinstance(self._source, asyncpg.Pool):
-            return self._source
         if isinstance(self._source, str):
             async with self._opening:
                 if self._own is None and not self._closed:
@@ -212,17 +176,7 @@ class Database:
             if self._own is None:
                 raise Unavailable(CLOSED)
             return self._own
-        try:
-            pool = self._source()
-        except Exception as error:
-            raise Unavailable(f"The callable given as database= has no pool yet: {error!r}") from error
-        if pool is None:
-            raise Unavailable("The callable given as database= has no pool yet: it returned None.")
-        if not isinstance(pool, asyncpg.Pool):
-            raise ConfigurationError(
-                f"The database= callable must return an asyncpg pool, not {shown(pool)}."
-            )
-        return pool
+        return pool_from(self._source)
 
     async def _borrow(self, pool: Pool) -> Connection:
         """In a task of its own: cancelled in a `setup` or `init` hook, asyncpg waits for the network."""
@@ -260,6 +214,21 @@ class Database:
             await pool.release(connection, timeout=CLEAN_UP_SECONDS)  # type: ignore[arg-type]
 
 
+def pool_from(source: Pool | Callable[[], Pool | None]) -> Pool:
+    """The application's pool."""
+    if isinstance(source, asyncpg.Pool):
+        return source
+    try:
+        pool = source()
+    except Exception as error:
+        raise Unavailable(f"The callable given as database= has no pool yet: {error!r}") from error
+    if pool is None:
+        raise Unavailable("The callable given as database= has no pool yet: it returned None.")
+    if not isinstance(pool, asyncpg.Pool):
+        raise ConfigurationError(f"The database= callable must return an asyncpg pool, not {shown(pool)}.")
+    return pool
+
+
 def is_open(connection: Connection) -> bool:
     try:
         return not connection.is_closed()
@@ -268,7 +237,7 @@ def is_open(connection: Connection) -> bool:
 
 
 def _with_standard_codecs(connection: Connection) -> Connection:
-    return cast("Connection", StandardCodecs(connection))
+    return connection if isinstance(connection, Adapter) else cast("Connection", StandardCodecs(connection))
 
 
 async def _open_pool(text: str) -> Pool:
@@ -292,39 +261,3 @@ async def _open_pool(text: str) -> Pool:
 
 async def connect(dsn: str, name: str) -> asyncpg.Connection[Any]:
     return await open_connection(read_dsn(dsn), name, statement_cache_size=0)
-
-
-async def _transaction(connection: Connection, work: Work[T], begin: str, pooled: bool) -> T:
-    try:
-        await connection.execute(begin)
-        result = await work(connection)
-    except BaseException as error:
-        # Out of time, a pooled connection is left to `abandon`, which keeps nobody waiting.
-        if not (pooled and isinstance(error, asyncio.CancelledError)):
-            await _undo(connection, "ROLLBACK")
-        raise
-    await connection.execute("COMMIT")
-    return result
-
-
-async def _savepoint(connection: Connection, work: Work[T], begin: str) -> T:
-    await connection.execute(begin)
-    try:
-        result = await work(connection)
-    except BaseException:
-        await _undo(connection, "ROLLBACK TO hauth; RELEASE hauth")
-        raise
-    await connection.execute(_LEAVE)
-    return result
-
-
-async def _undo(connection: Connection, undo: str) -> None:
-    try:
-        async with asyncio.timeout(UNDO_SECONDS):
-            await connection.execute(undo)
-    except BaseException as error:
-        # Half a write must never be left for the caller to commit.
-        with contextlib.suppress(asyncpg.InterfaceError):
-            connection.terminate()
-        if not isinstance(error, FAILURES):
-            raise

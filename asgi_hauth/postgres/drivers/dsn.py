@@ -16,6 +16,15 @@ Options: TypeAlias = dict[str, str]
 
 SCHEMES = ("postgresql", "postgres")
 
+_DRIVER = re.compile(r"^(\w+)\+\w+(?=://)")  # SQLAlchemy's postgresql+psycopg://
+# In such a URL, these tune SQLAlchemy's use of the driver, and mean nothing to the server.
+_DRIVER_OPTIONS = (
+    "async_fallback",
+    "prepare_threshold",
+    "prepared_statement_cache_size",
+    "statement_cache_size",
+)
+
 _SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
 _SSL_SWITCH = {"true": "require", "1": "require", "false": "disable", "0": "disable"}
 _SOCKET_NUMBERS = (
@@ -123,9 +132,10 @@ def read_dsn(text: str) -> Dsn:
 
 
 def _split(text: str) -> tuple[SplitResult, Options]:
+    plain = _DRIVER.sub(r"\1", text)
     try:
         # Without fragments, or a # would silently cut off the options after it.
-        url = urlsplit(text, allow_fragments=False)
+        url = urlsplit(plain, allow_fragments=False)
         pairs = parse_qsl(url.query, strict_parsing=True)
     except ValueError:
         raise UnusableDsn(f"it is not a URL whose options are name=value. {_ESCAPE_HINT}") from None
@@ -137,7 +147,14 @@ def _split(text: str) -> tuple[SplitResult, Options]:
         raise UnusableDsn(f"it has a stray @ or #. {_ESCAPE_HINT}")
     if "\x00" in unquote(text):
         raise UnusableDsn("it holds a NUL character")
-    return url, dict(pairs)
+    return url, dict(pairs) if plain == text else _from_sqlalchemy(pairs)
+
+
+def _from_sqlalchemy(pairs: list[tuple[str, str]]) -> Options:
+    options = {name: value for name, value in pairs if name not in _DRIVER_OPTIONS}
+    if "host" in options:  # it lists several by repeating the option
+        options["host"] = ",".join(value for name, value in pairs if name == "host")
+    return options
 
 
 def _plain_options(pairs: list[tuple[str, str]]) -> str:

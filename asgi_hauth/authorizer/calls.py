@@ -1,33 +1,26 @@
-"""The facade: checks, lists and the authorizer's own life."""
+"""Checks, lists and the authorizer's own life."""
 
 from collections.abc import Awaitable, Callable, Iterable
-from copy import copy
-from dataclasses import replace
 from typing import Any, Final, Self, TypeVar
 
-import asyncpg
-from aiocache.base import BaseCache
-
-from .admin.audience import Audience
-from .admin.management import Management
-from .core.clock import now
-from .core.decision import decide
-from .core.facts import path_of
-from .core.objects import Key, Object
-from .core.records import Finding, Page, Status, UserPage, batch_of, page_of, page_size
-from .core.subjects import Anyone, Everyone, Group, Principal, User, as_principal, asker, subject_of, user_id
-from .engine.runtime import Runtime, Runtimes, Settings
-from .errors import ConfigurationError, HAuthError, InvalidInput, shown
-from .model import BUILT_IN, Model, sql_name
-from .postgres.drivers.asyncpg import Source
-from .postgres.drivers.connecting import require_usable
-from .postgres.drivers.dsn import read_dsn
-from .postgres.logic import Column
-from .postgres.lookup import Extent
-from .postgres.row_filter import Bind, RowFilter
-from .postgres.schema import diagnosis, installation
-from .postgres.statements import Statements
-from .postgres.store import Store
+from ..admin.audience import Audience
+from ..admin.management import Management
+from ..core.clock import now
+from ..core.decision import decide
+from ..core.facts import path_of
+from ..core.objects import Key, Object
+from ..core.records import Finding, Page, Status, UserPage, batch_of, page_of, page_size
+from ..core.subjects import Anyone, Everyone, Group, Principal, User, asker, subject_of, user_id
+from ..engine.runtime import Runtime
+from ..engine.runtimes import Runtimes
+from ..errors import HAuthError, InvalidInput, shown
+from ..model import BUILT_IN, sql_name
+from ..postgres.drivers.connecting import require_usable
+from ..postgres.drivers.dsn import read_dsn
+from ..postgres.lookup import Extent
+from ..postgres.row_filter import RowFilter
+from ..postgres.schema import diagnosis, installation
+from ..postgres.store import Store
 
 T = TypeVar("T")
 
@@ -35,57 +28,15 @@ INSTALL_SECONDS: Final = 600.0
 MAX_PARAMETER: Final = 32_767  # asyncpg's limit
 
 
-class Actor(Management):
-    """The management calls, limited to one user's own authority. Made by `Authorizer.acting_as`."""
+class Calls(Management):
+    """All that an authorizer can be asked or told to do."""
 
-
-class Authorizer(Management):
-    """Answers who may do what. Its own calls are trusted; what a user asks for goes through `acting_as`."""
-
-    def __init__(
-        self,
-        model: Model,
-        database: Source,
-        *,
-        cache: Any = None,
-        listen_dsn: str | None = None,
-        lease: float = 1.0,
-        timeout: float = 2.0,
-        schema: str = "hauth",
-        cache_size: int = 500_000,
-    ) -> None:
-        if not isinstance(model, Model):
-            raise ConfigurationError(f"The first argument is a Model, not {shown(model)}.")
-        # By type alone: the value may hold a password.
-        if not (isinstance(database, str | asyncpg.Pool) or callable(database)):
-            raise ConfigurationError(
-                f"database is a DSN, an asyncpg pool or a callable that returns one, not {type(database)}."
-            )
-        if not isinstance(listen_dsn, str | None):
-            raise ConfigurationError(f"listen_dsn is a DSN, not {type(listen_dsn)}.")
-        if any(isinstance(dsn, str) and not dsn.strip() for dsn in (database, listen_dsn)):
-            # Usually an unset variable, and the driver would connect to whatever its defaults name.
-            raise ConfigurationError('The DSN is empty. For the defaults in PG*, write "postgresql://".')
-        if not isinstance(cache, BaseCache | None):
-            raise ConfigurationError(f"cache is an aiocache cache, such as RedisCache(), not {type(cache)}.")
-        _require_range("lease", lease, 0.05, 60)
-        _require_range("timeout", timeout, 0.01, 3600)
-        _require_range("cache_size", cache_size, 1, 10**9)
-        if listen_dsn is None and isinstance(database, str):
-            listen_dsn = database
-        self.timeout = timeout
-        self._sql = Statements(schema)
-        settings = Settings(model, database, cache, listen_dsn, lease, timeout, self._sql, int(cache_size))
-        super().__init__(model, Runtimes(settings), actor=None)
-        self._last_used = self._runtimes.last_used
-
-    def __deepcopy__(self, memo: object) -> Self:
-        # Some frameworks deep-copy a router's middleware, and connections cannot be copied.
-        return self
-
-    def acting_as(self, user: User) -> Actor:
-        """The management calls under that user's authority."""
-        return Actor(self.model, self._runtimes, as_principal(user))
+    def __init__(self, runtimes: Runtimes) -> None:
+        settings = runtimes.declared
+        super().__init__(settings.model, runtimes, actor=None)
+        self.timeout = settings.timeout
+        self._sql = settings.sql
+        self._last_used = runtimes.last_used()
 
     async def check(self, user: User | None, action: str, obj: Object) -> bool:
         """Whether the user may do the action on the object. `None` asks for someone who is not signed in."""
@@ -103,7 +54,7 @@ class Authorizer(Management):
             return False
         if name != obj or not isinstance(user, str | Principal | None):
             # The cache knows them by these spellings. Not `self.check`, which telemetry may have wrapped.
-            return await Authorizer.check(self, principal, action, name)
+            return await Calls.check(self, principal, action, name)
         facts = await runtime.facts(principal, (name,), started)
         return bool(decide(facts, facts.roles.asked(entity, action), name))
 
@@ -207,6 +158,7 @@ class Authorizer(Management):
         """Removes our triggers and schema, with every grant and the history."""
         database = self._runtimes.current().database
         await installation.uninstall(database, self._sql, INSTALL_SECONDS)
+        self._runtimes.active().retire()
         await self.close()
 
     async def connect(self) -> None:
@@ -271,40 +223,3 @@ class Authorizer(Management):
             )
 
         return await runtime.read(work)
-
-
-# For our own integrations. As methods, these would be promises to users.
-
-
-def runtimes_of(authorizer: Authorizer) -> Runtimes:
-    return authorizer._runtimes
-
-
-async def row_filter(
-    authorizer: Authorizer, user: User | None, action: str, entity: str, column: Column, bind: Bind
-) -> str:
-    """The predicate of `where`, with an ORM's own columns and parameters."""
-    _, rows = await authorizer._allowed_rows(user, action, entity)
-    return rows.predicate(entity, column, bind, for_application=True)
-
-
-def outside_the_app(authorizer: Authorizer, dsn: str | None, least_timeout: float) -> Authorizer | None:
-    """A twin for the command line, on `dsn` or its own. None if it would need the app's pool."""
-    own = authorizer._runtimes.settings
-    database = dsn or own.database
-    if not isinstance(database, str):
-        return None
-    twin = copy(authorizer)
-    for name in vars(authorizer).keys() & dir(Authorizer):
-        delattr(twin, name)  # wrapped by telemetry, and so still bound to the original
-    twin.timeout = max(own.timeout, least_timeout)
-    listen_dsn = database if own.listen_dsn == own.database else own.listen_dsn
-    settings = replace(own, database=database, listen_dsn=listen_dsn, timeout=twin.timeout, shared_cache=None)
-    twin._runtimes = Runtimes(settings)
-    twin._last_used = twin._runtimes.last_used
-    return twin
-
-
-def _require_range(name: str, value: object, least: float, most: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
-        raise ConfigurationError(f"{name} is a number from {least:g} to {most:g}, not {shown(value)}.")
