@@ -10,11 +10,13 @@ from urllib.parse import quote, unquote
 from starlette.types import ASGIApp, Message, Scope
 
 from .authorizer import Authorizer, pinned
+from .core.subjects import User, as_principal
 from .errors import ConfigurationError, InvalidInput, shown
+from .http.identity import standing_in
 from .http.report import survey_app
 from .http.startup import check_routes
 
-__all__ = ["assert_access", "assert_guarded", "using"]
+__all__ = ["assert_access", "assert_guarded", "signed_in", "using"]
 
 _User = TypeVar("_User")
 
@@ -32,6 +34,18 @@ def using(authorizer: Authorizer, connection: object) -> AbstractContextManager[
     if not isinstance(authorizer, Authorizer):
         raise InvalidInput(f"using() takes the Authorizer itself, not {type(authorizer)}.")
     return pinned(authorizer, connection)
+
+
+def signed_in(authorizer: Authorizer, user: User | None) -> AbstractContextManager[None]:
+    """Within the block, every request that this authorizer guards is this user's, and `identify` is not run.
+
+    That holds on every thread and event loop. The user None is someone who is not signed in.
+    """
+    if not isinstance(authorizer, Authorizer):
+        raise InvalidInput(f"signed_in() takes the Authorizer itself, not {type(authorizer)}.")
+    if user is not None:
+        as_principal(user)  # refuses what names nobody
+    return standing_in(authorizer, user)
 
 
 def assert_guarded(app: object) -> None:

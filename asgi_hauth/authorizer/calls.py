@@ -18,6 +18,7 @@ from ..model import BUILT_IN, sql_name
 from ..postgres.drivers.connecting import require_usable
 from ..postgres.drivers.dsn import read_dsn
 from ..postgres.lookup import Extent
+from ..postgres.quoting import as_one_statement
 from ..postgres.row_filter import RowFilter
 from ..postgres.schema import diagnosis, installation
 from ..postgres.store import Store
@@ -151,8 +152,8 @@ class Calls(Management):
         await runtime.sync()
 
     def install_script(self, *, prune: bool = False, adopt: bool = False) -> str:
-        """The SQL that `install` runs, for a migration tool to run in one transaction."""
-        return installation.script(self._sql, self.model, prune, adopt)
+        """The SQL that `install` runs, as one statement that a migration tool can run as it is."""
+        return as_one_statement(installation.script(self._sql, self.model, prune, adopt))
 
     async def uninstall(self) -> None:
         """Removes our triggers and schema, with every grant and the history."""

@@ -11,7 +11,7 @@ from .session import connection_options, find_authorizer, run, with_authorizer
 
 
 @click.command()
-@click.option("--sql", is_flag=True, help="Print the script instead, to be run in one transaction.")
+@click.option("--sql", is_flag=True, help="Print the SQL instead, as one statement for a migration.")
 @click.option(
     "--prune", is_flag=True, help="Drop entities and fixed roles that the model lacks, with grants."
 )

@@ -1,7 +1,9 @@
 """From what `identify` returns to a user, or to none."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Final, TypeAlias
 from uuid import UUID
 
 from starlette.authentication import SimpleUser
@@ -12,6 +14,36 @@ from ..errors import ConfigurationError, InvalidInput
 from .refusals import logger
 
 Identify: TypeAlias = Callable[[HTTPConnection], object]
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """An `identify` that gives a test's chosen user to every request that one authorizer guards."""
+
+    authorizer: object
+    user: User | None
+
+    def __call__(self, connection: HTTPConnection) -> User | None:
+        return self.user
+
+
+# Not a context variable, since a test client runs the app on another thread. Empty outside tests.
+stand_ins: Final[list[StandIn]] = []
+
+
+@contextmanager
+def standing_in(authorizer: object, user: User | None) -> Iterator[None]:
+    stand_in = StandIn(authorizer, user)
+    stand_ins.append(stand_in)
+    try:
+        yield
+    finally:
+        stand_ins.remove(stand_in)
+
+
+def stand_in_for(authorizer: object) -> StandIn | None:
+    """That of the innermost `testing.signed_in` block for this authorizer."""
+    return next((each for each in stand_ins[::-1] if each.authorizer is authorizer), None)
 
 
 def as_user(value: Any) -> User | None:

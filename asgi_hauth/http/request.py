@@ -21,7 +21,7 @@ from .enforcer import Enforcer
 from .guards.endpoints import RouteMatch
 from .guards.policy import Misconfigured
 from .guards.route_guard import Check, Requirements
-from .identity import as_user
+from .identity import as_user, stand_in_for, stand_ins
 from .refusals import NoUser, Pairs, Refusal, Rejected, close_message, concealed, log_refusal, refusal_in
 from .routing.adapter import Hops
 from .routing.entrance import STATE_KEY
@@ -84,6 +84,8 @@ class RequestState:
             return None
         try:
             identify = self.enforcer.identify
+            if stand_ins:
+                identify = stand_in_for(self.enforcer.authorizer) or identify
             value: Any = identify(HTTPConnection(scope)) if identify else scope.get("user")
             if type(value) is str and 0 < len(value) <= _SURELY_SHORT and value.isprintable():
                 self._user = value

@@ -6,6 +6,9 @@ from collections.abc import Iterable, Sequence
 # Comments, quoted names and text are matched only to be passed over.
 _PARAMETER = re.compile(r"""--.*|"[^"]*"|'[^']*'|\$(\d+)""")
 
+# What Alembic, SQLAlchemy, a driver or a text file would rewrite even between quotes, and our own quotes.
+_FRAGILE = re.compile(r"[%\\\x00-\x09\x0b-\x1f]|(?<![:\w]):(?=\w)|(?<=__)\[|\$(?=install\$|steps\$)")
+
 
 def quote_name(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
@@ -26,6 +29,12 @@ def quote_text(text: str) -> str:
 
 def quote_texts(texts: Iterable[str]) -> str:
     return f"ARRAY[{', '.join(map(quote_text, texts))}]::text[]"
+
+
+def as_one_statement(script: str) -> str:
+    """The script as a single statement, in which no migration tool finds a placeholder."""
+    escaped = _FRAGILE.sub(lambda match: f"\\{ord(match[0]):04X}", script)
+    return f"DO $install$ BEGIN EXECUTE unistr($steps$\n{escaped}\n$steps$); END $install$;\n"
 
 
 def with_literals(query: str, values: Sequence[str | None]) -> str:
