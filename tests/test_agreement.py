@@ -57,6 +57,10 @@ async def test_check_agrees_with_the_reference_whatever_is_cached(world, authori
             (rng.choice(world.users), rng.choice(world.actions_on(entity_of(obj))), obj)
             for obj in world.objects * 3
         ]
+        # Where much is forbidden, few of those would be allowed.
+        more = [(user, "view", obj) for user in world.users for obj in world.objects]
+        allowed = [question for question in more if world.truth.check(*question)]
+        questions += rng.sample(allowed, min(len(allowed), 15))
         answers = set()
         for _ in range(25):
             expected = [world.truth.check(*question) for question in questions]
