@@ -4,14 +4,17 @@ A new migration is covered as it stands. For another kind of write, add a row to
 """
 
 import json
+import uuid
 from dataclasses import replace
 from typing import NamedTuple
+from urllib.parse import urlsplit
 
 import pytest
 
-from asgi_hauth import Forbid, Group, Members, Model, Not
+from asgi_hauth import Authorizer, Forbid, Group, Members, Model, Not, NotInstalled
 
 from . import last_release
+from .databases import dsn_for
 from .engine.waiting import warm
 from .last_release import MODEL, QUESTIONS, REPOSITORY, contents, run
 from .workers import running_workers
@@ -215,6 +218,65 @@ async def test_old_worker_serves_beside_a_model_that_reads_the_applications_tabl
     # It does not know the triggers on crews, and must not leave them failing.
     await old_worker.call("uninstall")
     assert await db.execute("INSERT INTO crews VALUES (4, 'tom')") == "INSERT 0 1"
+
+
+@pytest.fixture
+async def lesser_dsn(stored, superuser, server_dsn, dsn):
+    """For a role that was given, before the upgrade, what the docs list for a worker."""
+    role = f"worker_{uuid.uuid4().hex}"
+    await superuser.execute(f"""
+        CREATE ROLE {role} LOGIN PASSWORD 'secret';
+        GRANT SELECT, UPDATE ON branches, warehouses, bins TO {role};
+        GRANT USAGE ON SCHEMA hauth TO {role};
+        GRANT USAGE ON ALL SEQUENCES IN SCHEMA hauth TO {role};
+        GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA hauth TO {role}""")
+    yield dsn_for(server_dsn, urlsplit(dsn).path[1:], role, "secret")
+    await superuser.execute(f"DROP OWNED BY {role}; DROP ROLE {role}")
+
+
+async def test_role_that_could_repeat_an_install_still_can(lesser_dsn, release, today):
+    await run(release, lesser_dsn, "asgi_hauth", "install")
+    await today.install()
+    await run(release, lesser_dsn, "asgi_hauth", "install")
+    async with Authorizer(MODEL, lesser_dsn, timeout=10) as lesser:
+        await lesser.install()
+        assert await lesser.diagnose() == []
+
+
+async def test_upgrade_by_another_role_leaves_everything_to_the_owner(
+    stored, today, authorizers, server_dsn, dsn
+):
+    await authorizers(MODEL, dsn_for(server_dsn, urlsplit(dsn).path[1:])).install()
+    assert await contents(today) == stored
+    await today.install()
+    await today.uninstall()
+
+
+async def test_policies_on_our_tables_stop_only_the_roles_that_they_bind(stored, lesser_dsn, today, db):
+    await db.execute("ALTER TABLE hauth.grants ENABLE ROW LEVEL SECURITY")
+    await today.install()
+    assert await contents(today) == stored
+    async with Authorizer(MODEL, lesser_dsn, timeout=10) as lesser:
+        with pytest.raises(NotInstalled, match="grants has row-level security"):
+            await lesser.connect()
+
+
+async def test_unlogged_table_keeps_its_grants_and_its_old_workers(stored, old_worker, today, db):
+    await db.execute("ALTER TABLE bins SET UNLOGGED")
+    await today.install()
+    assert await contents(today) == stored
+    await old_worker.call("install")
+    assert await answer_from_cache(old_worker, ("temp", "edit", "bin:a:1"))
+
+
+async def test_upgrade_scans_for_orphans_only_after_it_has_let_go_of_its_locks(stored, today, db):
+    await db.execute("""
+        CREATE TABLE parent (); ALTER TABLE bins INHERIT parent; DELETE FROM parent WHERE ctid = '(0,1)';
+        ALTER TABLE bins NO INHERIT parent""")
+    await today.install()
+    assert await today.grants(subject="temp") == []
+    dropped_in = await db.fetchval("SELECT xmin FROM hauth.history ORDER BY id DESC LIMIT 1")
+    assert dropped_in != await db.fetchval("SELECT xmin FROM hauth.migrations ORDER BY version DESC LIMIT 1")
 
 
 def test_missing_history_is_named_as_the_cause(monkeypatch, tmp_path):

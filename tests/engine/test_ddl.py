@@ -34,6 +34,10 @@ REPAIRED = {
         CREATE OR REPLACE TRIGGER {MOVED} AFTER UPDATE OF name ON warehouses FOR EACH ROW
         WHEN (OLD.id <> NEW.id OR OLD.branch_id <> NEW.branch_id) EXECUTE FUNCTION hauth.moved_4()""",
     "trigger function": f"CREATE OR REPLACE FUNCTION hauth.moved_4() RETURNS trigger {DO_NOTHING}",
+    "conditional trigger": f"""
+        CREATE OR REPLACE TRIGGER {MOVED.replace("moved", "deleted")} AFTER DELETE ON warehouses
+        REFERENCING OLD TABLE AS gone WHEN (false) EXECUTE FUNCTION hauth.deleted_4()""",
+    "strict function": "ALTER FUNCTION hauth.announce_objects STRICT",
     "function's rights": "ALTER FUNCTION hauth.deleted_4() SECURITY INVOKER",
     "shared function": """
         CREATE OR REPLACE FUNCTION hauth.announce_objects(entity text, counter text, objects text[])
@@ -47,9 +51,9 @@ REPAIRED = {
 }
 
 REFUSED = {
-    "ALTER TABLE warehouses SET UNLOGGED": "'warehouses' is unlogged",
     "CREATE TABLE annexes () INHERITS (warehouses)": "'warehouses' is part of",
     "CREATE TABLE sites (id bigint); ALTER TABLE warehouses INHERIT sites": "'warehouses' is part of",
+    "CREATE TABLE named (name text); ALTER TABLE warehouses INHERIT named": "'warehouses' is part of",
     """CREATE TABLE sites (LIKE warehouses) PARTITION BY RANGE (id);
        ALTER TABLE sites ATTACH PARTITION warehouses DEFAULT""": "'warehouses' is part of",
     "ALTER TABLE warehouses DROP CONSTRAINT warehouses_pkey": "'id' is not unique",
@@ -59,7 +63,7 @@ REFUSED = {
     """CREATE SCHEMA AUTHORIZATION CURRENT_USER;
        CREATE TABLE warehouses (LIKE public.warehouses INCLUDING ALL)""": "on another table",
     "ALTER TABLE hauth.memberships SET UNLOGGED": "memberships is unlogged",
-    "ALTER TABLE hauth.grants ENABLE ROW LEVEL SECURITY": "grants has row-level security",
+    "ALTER TABLE hauth.grants ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY": "grants has row-level",
     "CREATE RULE keep AS ON DELETE TO hauth.grants DO INSTEAD NOTHING": "grants has a rule",
     "CREATE TABLE more_grants () INHERITS (hauth.grants)": "grants is part of",
     """ALTER TABLE hauth.memberships RENAME member TO m; ALTER TABLE hauth.memberships RENAME container

@@ -83,7 +83,6 @@ REPAIRED = {
         LANGUAGE sql AS ''""",
 }
 REFUSED = {
-    "ALTER TABLE team_members SET UNLOGGED": "'team_members' is unlogged",
     "CREATE TABLE guests () INHERITS (memberships)": "'memberships' is part of",
     "ALTER TABLE projects RENAME archived TO frozen": "Unknown column 'archived'",
     "ALTER TYPE visibility RENAME VALUE 'private' TO 'secret'": "Unknown label 'private'",

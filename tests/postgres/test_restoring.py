@@ -162,6 +162,33 @@ async def test_install_drops_grants_whose_rows_went_unseen(authz, db):
     assert [grant.object for grant in await authz.grants()] == ["warehouse:2"]
 
 
+@pytest.mark.parametrize("finished", [True, False])
+async def test_install_during_a_restore_keeps_the_grants_of_a_table_that_is_still_empty(
+    finished, server, source
+):
+    async with opened(server.dsn(source)) as authz:
+        await authz.grant("bob", "full-access", "warehouse:1")
+    dsn = server.dsn(await new_database(server))
+    restore(server, source, dsn, "--schema-only")
+    restore(server, source, dsn, "--data-only", "--disable-triggers", "--schema=hauth")
+    async with opened(dsn) as authz:
+        with pytest.raises(ConfigurationError, match=r"public\.branches is empty"):
+            await authz.install()
+        if finished:
+            restore(server, source, dsn, "--data-only", "--disable-triggers", "--schema=public")
+        await authz.install(prune=not finished)
+        assert [grant.subject for grant in await authz.grants()] == (["ann", "bob"] if finished else [])
+
+
+async def test_table_that_was_emptied_with_its_triggers_off_loses_its_grants(authz, db):
+    await authz.grant("u", "full-access", "warehouse:1")
+    await db.execute("""
+        ALTER TABLE warehouses DISABLE TRIGGER USER; TRUNCATE warehouses;
+        ALTER TABLE warehouses ENABLE TRIGGER USER""")
+    await authz.install()
+    assert await authz.grants() == []
+
+
 async def share(dsn, cache):
     """Returns once a worker has found a path that another stored."""
 

@@ -27,7 +27,7 @@ CREATE DOMAIN mood AS visibility; CREATE DOMAIN rank AS integer CHECK (VALUE > 0
 CREATE DOMAIN code AS varchar(2); CREATE TYPE pair AS (a int, b int);
 ALTER TABLE projects ADD small smallint, ADD short varchar(3), ADD badge uuid, ADD price numeric,
     ADD mood mood, ADD rank rank, ADD code code, ADD pair pair, ADD day timestamp;
-CREATE VIEW seen AS TABLE memberships; CREATE UNLOGGED TABLE fleeting (LIKE memberships);
+CREATE VIEW seen AS TABLE memberships;
 CREATE TABLE parted (LIKE memberships) PARTITION BY LIST (org_id);
 """
 
@@ -49,7 +49,6 @@ MISTAKES = {
     "table 'membership' does not exist": shares("membership"),
     "'seen' is a view": shares("seen"),
     "'parted' is partitioned": shares("parted"),
-    "'fleeting' is unlogged": shares("fleeting"),
     "Unknown column 'archivd' in table 'projects'. Did you mean 'archived'": private(archivd=True),
     "Unknown column 'user'": {"team": {"members": Members("team_members", object="team_id", user="user")}},
     "'price' is numeric. For an id": on_project(FromColumn("price", role="viewer")),

@@ -47,6 +47,7 @@ class PlainTable:
     name: str
     sql: str
     columns: Mapping[str, Column]
+    logged: bool
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,12 @@ class Table(PlainTable):
     def is_installed_as(self, row: Any) -> bool:
         """Whether a row of `installed_entities`, if any, names this table and key."""
         return row is not None and (row["relation"], row["key_column"]) == (self.oid, self.entity.key)
+
+    @property
+    def why_ids_changed(self) -> str:
+        """For a table whose row of `installed_entities` says `key_replaced`."""
+        replaced = f"The key column of entity {self.entity.name!r} was replaced or rewritten"
+        return replaced if self.logged else f"{replaced}, or a crash has emptied its unlogged table"
 
     def unwatched_columns(self, row: Any) -> set[str]:
         return set(watched_columns(self.entity)) - set(row["watched"])
@@ -111,6 +118,10 @@ def watched_columns(entity: Entity) -> list[str]:
     return [column for column in entity.columns if column != entity.key]
 
 
+def unlogged_tables(tables: Iterable[PlainTable]) -> list[str]:
+    return sorted({table.sql for table in tables if not table.logged})
+
+
 def id_type(column: Column) -> str:
     """The widest type of the kind that a key, or a column that holds an id, has."""
     return widened(KEY_TYPES[column.type])
@@ -138,15 +149,13 @@ def plain_table(table: str, rows: list[Any]) -> PlainTable:
         raise ConfigurationError(
             f"{table!r} is {what}, so rows can leave it unseen by triggers. Use a plain table."
         )
-    if not first["logged"]:
-        raise ConfigurationError(
-            f"{table!r} is unlogged or temporary, so it can be emptied unseen by triggers, and new "
-            "rows would inherit old grants. Use a logged table: ALTER TABLE ... SET LOGGED."
-        )
+    if first["temporary"]:
+        raise ConfigurationError(f"{table!r} is temporary, so no other session sees it. Use a plain table.")
     column_fields = itemgetter(*Column._fields)
     columns = {row["attname"]: Column(*column_fields(row)) for row in rows}
     name = first["relname"]
-    return PlainTable(first["oid"], name, f"{quote_name(first['nspname'])}.{quote_name(name)}", columns)
+    sql = f"{quote_name(first['nspname'])}.{quote_name(name)}"
+    return PlainTable(first["oid"], name, sql, columns, first["logged"])
 
 
 def _table(entity: Entity, rows: list[Any]) -> Table:
@@ -174,4 +183,5 @@ def _table(entity: Entity, rows: list[Any]) -> Table:
             "or unique constraint that is not deferrable, or name another with key=."
         )
     row_security = any(row["row_security"] for row in rows)
-    return Table(plain.oid, plain.name, plain.sql, columns, entity, KEY_TYPES[key.type], row_security)
+    key_type = KEY_TYPES[key.type]
+    return Table(plain.oid, plain.name, plain.sql, columns, plain.logged, entity, key_type, row_security)

@@ -36,6 +36,7 @@ async def _examine(connection: Connection, sql: Statements, model: Model) -> lis
     findings, visible = await integrity.access(connection, model, tables, sources)
     readable = {name: table for name, table in tables.items() if table.oid in visible}
     readable_sources = {name: table for name, table in sources.items() if table.oid in visible}
+    findings += integrity.unlogged(tables, sources)
     findings += integrity.indexes(model, tables, sources)
     findings += await source_rows.unmapped_roles(connection, model, readable_sources)
     findings += await source_rows.missing_objects(connection, model, readable, readable_sources)

@@ -36,7 +36,7 @@ async def entities(connection: Connection, sql: Statements, tables: Tables) -> l
             problem = f"Entity {name!r} was installed on another table or key, or its table was made again."
             findings.append(Finding("error", "model", problem, _ADOPT_HINT))
         elif row["key_replaced"]:
-            problem = f"The key column of entity {name!r} was replaced or rewritten, so ids may have changed."
+            problem = f"{table.why_ids_changed}, so ids may have changed."
             findings.append(Finding("error", "model", problem, _ADOPT_HINT))
         else:
             findings += _differences(table, row)

@@ -13,7 +13,7 @@ from ...model import Model
 from ..drivers.asyncpg import INSTALL_HINT, Connection, Database
 from ..quoting import quote_table, quote_text, quote_texts
 from ..statements import Statements, migrations
-from .catalog import Tables, watched_columns
+from .catalog import Tables, unlogged_tables, watched_columns
 from .indexes import missing_indexes
 from .locking import alter
 from .matching import match_model, reads_enums
@@ -56,7 +56,7 @@ def script(sql: Statements, model: Model, prune: bool, adopt: bool) -> str:
         steps.append(f"SELECT {sql.schema}.{function}({', '.join(map(str, arguments))});")
 
     call("repair_schema")
-    call("sweep", quote_texts(model.entities))
+    call("sweep", quote_texts(model.entities), bool(prune))
     for entity in model.entities.values():
         names = map(quote_text, [entity.name, quote_table(entity.table), entity.key])
         parents = quote_text(json.dumps(dict(entity.parent), ensure_ascii=False))
@@ -75,13 +75,16 @@ async def install(
     database: Database, sql: Statements, model: Model, prune: bool, adopt: bool, timeout: float
 ) -> None:
     warnings: dict[str, None] = {}  # each once, however many attempts it takes
+    upgraded = False
 
     def relay(_: object, message: asyncpg.PostgresLogMessage) -> None:
         if message.sqlstate == "01000":
             warnings[str(message.message)] = None
 
     async def work(connection: Connection) -> None:
+        nonlocal upgraded
         await _refuse_standby(connection, sql)
+        was_installed = await connection.fetchval(sql["is_installed"])
         tables, sources = await match_model(connection, model)
         await refuse_hidden_restrictions(connection, model, tables)
         warnings.update(dict.fromkeys(await _advice(connection, model, tables, sources)))
@@ -91,17 +94,23 @@ async def install(
         finally:
             if not connection.is_closed():
                 connection.remove_log_listener(relay)
+        upgraded = was_installed and await connection.fetchval(sql["has_migrated"])
 
     names = [quote_table(entity.table) for entity in model.entities.values()]
     names += [quote_table(reading.table) for reading in readings(model)]
     await alter(database, sql, names, work, timeout)
+    if upgraded:
+        # For the scans, now that the migrations' locks no longer keep the workers waiting.
+        await alter(database, sql, names, work, timeout)
     for warning in warnings:
         logger.warning("%s", warning)
 
 
 async def uninstall(database: Database, sql: Statements, timeout: float) -> None:
     ours = re.findall(
-        r"^CREATE (TABLE|VIEW|SEQUENCE|FUNCTION) (@schema@\.\w+)", "".join(migrations().values()), re.M
+        r"^CREATE (?:UNLOGGED )?(TABLE|VIEW|SEQUENCE|FUNCTION) (@schema@\.\w+)",
+        "".join(migrations().values()),
+        re.M,
     )
     drops = " ".join(f"DROP {kind} IF EXISTS {name} CASCADE;" for kind, name in reversed(ours))
 
@@ -123,7 +132,7 @@ async def verify(connection: Connection, sql: Statements, model: Model) -> Insta
         if not table.is_installed_as(installed.get(name)):
             raise NotInstalled(_not_as_modelled(tables, installed))
         if installed[name]["key_replaced"]:
-            raise NotInstalled(f"The key column of entity {name!r} was replaced or rewritten. {INSTALL_HINT}")
+            raise NotInstalled(f"{table.why_ids_changed}. {INSTALL_HINT}")
     for fault in await connection.fetch(sql["faults"]):
         if fault["stops_caching"]:
             error = Unwatched if fault["kind"] == "triggers" else NotInstalled
@@ -197,12 +206,15 @@ async def _advice(connection: Connection, model: Model, tables: Tables, sources:
         for index in missing_indexes(model, tables, sources)
     ]
     if reason := await _why_uncacheable(connection, tables, sources):
-        advice.append(f"Workers with this database role will not cache: {reason}")
+        advice.append(f"Workers like this one will not cache: {reason}")
     return advice
 
 
 async def _why_uncacheable(connection: Connection, tables: Tables, sources: SourceTables) -> str | None:
-    if filtered := await filtered_tables(connection, [*tables.values(), *sources.values()]):
+    read = [*tables.values(), *sources.values()]
+    if unlogged := unlogged_tables(read):
+        return f"a crash would empty {', '.join(unlogged)} unannounced. `hauth doctor` shows the fix."
+    if filtered := await filtered_tables(connection, read):
         return f"row-level security can hide rows of {', '.join(filtered)}. `hauth doctor` shows the fix."
     return None
 

@@ -8,7 +8,7 @@ from ...model import Model
 from ..drivers.asyncpg import Connection
 from ..quoting import quote_name, quote_text
 from ..statements import Statements, named_queries
-from .catalog import PlainTable, Table, Tables
+from .catalog import PlainTable, Table, Tables, unlogged_tables
 from .indexes import missing_indexes
 from .row_security import OWN_ROLE_HINT, policy_filters, restricted_entities
 from .sources import SourceTables, readings
@@ -71,6 +71,12 @@ def indexes(model: Model, tables: Tables, sources: SourceTables) -> Iterator[Fin
     for index in missing_indexes(model, tables, sources):
         statement = f"CREATE INDEX CONCURRENTLY ON {index.target};"
         yield Finding("warning", "index", index.problem, "Create one.", statement)
+
+
+def unlogged(tables: Tables, sources: SourceTables) -> Iterator[Finding]:
+    for table in unlogged_tables([*tables.values(), *sources.values()]):
+        problem = f"{table} is unlogged, so a crash would empty it unannounced. Workers do not cache."
+        yield Finding("warning", "unlogged", problem, "Have it logged.", f"ALTER TABLE {table} SET LOGGED;")
 
 
 async def orphaned_grants(connection: Connection, sql: Statements, table: Table) -> list[Finding]:

@@ -9,7 +9,7 @@ SELECT pg_backend_pid()
 -- name: table_columns
 SELECT wanted.name AS wanted, c.oid, n.nspname::text, c.relname::text, c.relkind::text, a.attname::text,
        EXISTS (SELECT FROM pg_inherits WHERE c.oid IN (inhrelid, inhparent)) AS inherits,
-       c.relpersistence = 'p' AS logged, c.relrowsecurity AS row_security,
+       c.relpersistence = 'p' AS logged, c.relpersistence = 't' AS temporary, c.relrowsecurity AS row_security,
        format_type(base.oid, NULL) AS type,
        coalesce((SELECT collisdeterministic FROM pg_collation WHERE oid = a.attcollation), true) AS exact,
        EXISTS (SELECT FROM pg_index i WHERE i.indrelid = c.oid AND i.indkey[0] = a.attnum AND i.indisvalid

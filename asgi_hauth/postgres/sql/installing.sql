@@ -63,14 +63,39 @@ END $$;
 
 -- name: migration
 DO $migration$
+DECLARE
+    installer text := current_setting('role');
+    earlier oid[];
+    statement text;
 BEGIN
-    IF NOT EXISTS (SELECT FROM @schema@.migrations WHERE version = {version}) THEN
-        EXECUTE $script$
-{script}
-        $script$;
-        INSERT INTO @schema@.migrations VALUES ({version});
+    IF EXISTS (SELECT FROM @schema@.migrations WHERE version = {version}) THEN
+        RETURN;
     END IF;
+    -- Our views and triggers run as their owner, so what is added must belong to the owner of the rest.
+    PERFORM set_config('role', pg_get_userbyid(relowner), true) FROM pg_class
+    WHERE oid = '@schema@.migrations'::regclass AND pg_get_userbyid(relowner) <> current_user;
+    earlier := ARRAY(SELECT oid FROM pg_class WHERE relnamespace = '@schema@'::regnamespace);
+    EXECUTE $script$
+{script}
+    $script$;
+    -- Roles that could use our tables can use the new ones.
+    FOR statement IN
+        SELECT format('GRANT %s ON %s TO %s', privilege_type, added.oid::regclass,
+                      CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END)
+        FROM pg_class added, pg_class grants, aclexplode(grants.relacl)
+        WHERE added.relnamespace = '@schema@'::regnamespace AND added.oid <> ALL (earlier)
+          AND grants.oid = '@schema@.grants'::regclass AND grantee <> added.relowner
+          AND (added.relkind = 'r' OR (added.relkind = 'v' AND privilege_type = 'SELECT'))
+    LOOP
+        EXECUTE statement;
+    END LOOP;
+    INSERT INTO @schema@.migrations VALUES ({version});
+    PERFORM set_config('role', installer, true), set_config('@channel@.migrated', 'yes', true);
 END $migration$;
+
+-- name: has_migrated
+-- In this transaction, which has then left the long scans undone.
+SELECT current_setting('@channel@.migrated', true) = 'yes'
 
 -- name: restore_functions
 -- Not under a newer release's schema, whose functions we do not know.
@@ -131,12 +156,13 @@ SELECT name, number, relation::oid, key_column, watched, parents::text, actions,
 FROM @schema@.entities e
 
 -- name: replaced_entities
--- Only a key column that has been altered is worth the full, slow comparison.
+-- Only a key column that has been altered, or an unlogged table, is worth the full, slow comparison.
 SELECT name FROM (VALUES {entities}) ours (name, relation, key_column, version)
 WHERE (name, relation, key_column) NOT IN (
         SELECT name, relation, key_column FROM @schema@.entities WHERE name <> 'root')
    OR CASE WHEN version = (SELECT attnum || ' ' || xmin FROM pg_attribute
                            WHERE attrelid = ours.relation AND attname = ours.key_column::name)
+            AND (SELECT relpersistence FROM pg_class WHERE oid = ours.relation) = 'p'
       THEN false ELSE name = ANY (ARRAY(SELECT @schema@.find_replaced_keys())) END
 
 -- name: entity_triggers
@@ -146,7 +172,13 @@ SELECT name, fires, always, intact FROM @schema@.entity_triggers
 SELECT * FROM @schema@.find_sources()
 
 -- name: faults
-SELECT kind, problem, repair, stops_caching FROM @schema@.find_faults() ORDER BY step, problem
+-- find_faults() answers for the owner of our tables, to whom a policy seldom applies.
+SELECT kind, problem, repair, stops_caching FROM (
+    SELECT * FROM @schema@.find_faults()
+    UNION
+    SELECT 1, 'installation', format('@schema@.%s has row-level security, which can hide its rows.', name), NULL, true
+    FROM @schema@.own_tables WHERE row_security_active(relation)
+) faults ORDER BY step, problem
 
 -- name: objects_of_grants
 -- Each object that a grant is on, and each whose members hold one.
