@@ -99,6 +99,7 @@ class HAuthMiddleware(MiddlewareBase):
 
             # Identify and check, unless the route is public.
             if match and (required := enforcer.policy.requirements(match, scope)):
+                state.destination = match
                 user = state.identify(scope) or await state.user(scope)
                 if user is not None and isinstance(required, tuple):  # one check, as on most routes
                     action, obj = required

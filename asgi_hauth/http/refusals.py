@@ -31,14 +31,21 @@ class NoUser(Denied):
     """Nobody is signed in. With a challenge, 401."""
 
 
-class Rejected(Denied):
+class Answered(Denied):
+    """A refusal that brings its own response."""
+
+    def __init__(self, reason: str, response: ASGIApp) -> None:
+        super().__init__(reason)
+        self.response = response
+
+
+class Rejected(Answered):
     """`identify` chose the answer itself, by raising Starlette's HTTPException."""
 
     def __init__(self, cause: HTTPException) -> None:
-        super().__init__(f"identify answered {cause.status_code}")
-        self.response = Response(
-            json.dumps({"detail": cause.detail}), cause.status_code, cause.headers, "application/json"
-        )
+        body = json.dumps({"detail": cause.detail})
+        response = Response(body, cause.status_code, cause.headers, "application/json")
+        super().__init__(f"identify answered {cause.status_code}", response)
 
 
 def refusal_in(error: BaseException | None) -> Refusal | None:
@@ -117,7 +124,7 @@ class Responder:
     async def _response(self, refusal: Refusal, scope: Scope) -> ASGIApp:
         if isinstance(refusal, Unavailable):
             return _problem(HTTPStatus.SERVICE_UNAVAILABLE, {"Retry-After": "1"})
-        if isinstance(refusal, Rejected):
+        if isinstance(refusal, Answered):
             return refusal.response
         if isinstance(refusal, NoUser) and self.challenge:
             return _problem(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": self.challenge})
@@ -128,6 +135,7 @@ class Responder:
 
 
 def _problem(status: HTTPStatus, headers: Mapping[str, str]) -> Response:
-    # No reason is given: it could tell the client what exists.
-    body = json.dumps({"type": "about:blank", "title": status.phrase, "status": status.value})
+    # No reason is given: it could tell the client what exists. FastAPI's clients show `detail`.
+    phrase = status.phrase
+    body = json.dumps({"type": "about:blank", "title": phrase, "status": status.value, "detail": phrase})
     return Response(body, status.value, {"Cache-Control": "no-store", **headers}, "application/problem+json")

@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import HTTPConnection
 from starlette.types import Message, Receive, Scope, Send
 
-from ..core.subjects import User, user_id
+from ..core.subjects import User, asker, user_id
 from ..engine.loops import Loop, running_loop
 from ..errors import ConfigurationError, Denied, Unavailable, shown
 from .enforcer import Enforcer
@@ -48,6 +48,8 @@ class RequestState:
     hops: Hops
     # The same request in another HAuthMiddleware, further out.
     outer: RequestState | None = None
+    # The endpoint that the request is being decided for, whose parameters `identify` may need.
+    destination: RouteMatch | None = None
     # The endpoint that the request was let in to, and on what terms.
     match: RouteMatch | None = None
     requirements: Requirements | None = None
@@ -105,6 +107,21 @@ class RequestState:
             await self._await_user(self._lock)
         return self._user
 
+    async def confirm_user(self, user: User | None, scope: Scope) -> None:
+        """Raises unless the app, running the code behind `identify` for itself, has found the same user."""
+        if stand_in_for(self.enforcer.authorizer):
+            return
+        if not (self.identified or self._lock):
+            self._user = user
+        elif asker(await self.user(scope)) != asker(user):
+            other = "no user" if user is None else shown(user_id(user))
+            raise self.let_escape(
+                Misconfigured(
+                    f"The sign-in dependency gave the handler {other}, unlike when the request was checked. "
+                    "Put any middleware that changes what it reads outside HAuthMiddleware."
+                )
+            )
+
     async def enforce(self, scope: Scope, required: Requirements | Check) -> Requirements | None:
         """Identifies and checks. With no user, a refusal is the same whatever the object."""
         if (user := await self.user(scope)) is not None:
@@ -132,7 +149,7 @@ class RequestState:
         raise error
 
     async def _decide_again(self, match: RouteMatch, scope: Scope) -> None:
-        met = None
+        met, self.destination = None, match
         if required := self.enforcer.policy.requirements(match, scope):
             met = await self.enforce(scope, required)
         self.match, self.undecided = match, False

@@ -71,7 +71,12 @@ async def test_every_denial_is_the_same_403(setup, authz, caplog):
     ]
     assert all(reply == replies[0] for reply in replies)
     assert replies[0].headers["content-type"] == "application/problem+json"
-    assert json.loads(replies[0].text) == {"type": "about:blank", "title": "Forbidden", "status": 403}
+    assert json.loads(replies[0].text) == {
+        "type": "about:blank",
+        "title": "Forbidden",
+        "status": 403,
+        "detail": "Forbidden",
+    }
     if not setup.endswith("hidden"):
         assert not [record for record in caplog.records if record.levelname == "ERROR"]
 

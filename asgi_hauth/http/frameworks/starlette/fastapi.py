@@ -150,7 +150,8 @@ def document(app: Any, prefix: str, endpoints: Callable[[], Iterable[Endpoint]],
 
 def _describe(operation: dict[str, Any], required: list[Requires]) -> None:
     needs = " and ".join(f"`{each.action}` on the {each.entity}" for each in required) or "a signed-in user"
-    problem = {"title": {"type": "string"}, "type": {"type": "string"}, "status": {"type": "integer"}}
+    types = {"title": "string", "type": "string", "status": "integer", "detail": "string"}
+    problem = {name: {"type": kind} for name, kind in types.items()}
     content = {"application/problem+json": {"schema": {"type": "object", "properties": problem}}}
     forbidden = {"description": f"Forbidden. Requires {needs}.", "content": content}
     operation.setdefault("responses", {}).setdefault("403", forbidden)
