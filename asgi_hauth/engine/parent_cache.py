@@ -35,7 +35,7 @@ class ParentCache(BaseCache):  # type: ignore[misc]
         for _ in _STEPS:
             if key == ROOT:
                 # Heating one link can push out another, and its row's facts with it.
-                return path if all_hot or all(node in self.entries for node in path[:-1]) else None
+                return path if all_hot or all(map(self.entries.__contains__, path[:-1])) else None
             try:
                 key = hot[key]
             except KeyError:
