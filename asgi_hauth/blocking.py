@@ -16,6 +16,8 @@ def user_of(connection: object) -> User | None:
     refuse_on_loop("asgi_hauth.blocking.user_of()", "asgi_hauth.user_of(...)")
     scope = scope_of(connection)
     state = state_in(scope)
+    if state.loop is None:
+        state.identify(scope)  # a request without a loop belongs to this thread
     if state.identified:
         return state.identify(scope)
     # `identify` may use what belongs to the request's loop.

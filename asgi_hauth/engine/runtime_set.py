@@ -120,6 +120,13 @@ _everyone: weakref.WeakSet[RuntimeSet] = weakref.WeakSet()
 _inherited: list[Runtime] = []
 
 
+def retire_all_on(dsn: str) -> None:
+    """Every authorizer of the process gives up its connections to that database. Later use reconnects."""
+    for runtimes in list(_everyone):
+        if runtimes.settings.database == dsn:
+            runtimes.retire()
+
+
 def _after_fork() -> None:
     for runtimes in _everyone:
         runtimes.forget_parent_process()

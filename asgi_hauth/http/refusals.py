@@ -42,6 +42,8 @@ class Answered(Denied):
 class Rejected(Answered):
     """`identify` chose the answer itself, by raising Starlette's HTTPException."""
 
+    response: Response
+
     def __init__(self, cause: HTTPException) -> None:
         body = json.dumps({"detail": cause.detail})
         response = Response(body, cause.status_code, cause.headers, "application/json")
@@ -121,15 +123,23 @@ class Responder:
         response = await self._response(refusal, scope)
         await response(scope, receive, relay)
 
-    async def _response(self, refusal: Refusal, scope: Scope) -> ASGIApp:
+    def is_plain(self, refusal: Refusal) -> bool:
+        """Whether it gets the plain 403, in whose place the app may send its own answer."""
+        is_challenged = isinstance(refusal, NoUser) and self.challenge
+        return not (is_challenged or isinstance(refusal, Unavailable | Answered))
+
+    def stock_response(self, refusal: Refusal) -> Response:
         if isinstance(refusal, Unavailable):
             return _problem(HTTPStatus.SERVICE_UNAVAILABLE, {"Retry-After": "1"})
-        if isinstance(refusal, Answered):
-            return refusal.response
         if isinstance(refusal, NoUser) and self.challenge:
             return _problem(HTTPStatus.UNAUTHORIZED, {"WWW-Authenticate": self.challenge})
-        if self.on_denied is None:
-            return _problem(HTTPStatus.FORBIDDEN, {})
+        return _problem(HTTPStatus.FORBIDDEN, {})
+
+    async def _response(self, refusal: Refusal, scope: Scope) -> ASGIApp:
+        if isinstance(refusal, Answered):
+            return refusal.response
+        if not (self.on_denied and isinstance(refusal, Denied) and self.is_plain(refusal)):
+            return self.stock_response(refusal)
         response = self.on_denied(HTTPConnection(scope), refusal)
         return await response if inspect.isawaitable(response) else response
 

@@ -26,6 +26,9 @@ from .refusals import NoUser, Pairs, Refusal, Rejected, close_message, concealed
 from .routing.adapter import Hops
 from .routing.entrance import STATE_KEY
 
+# Where a middleware that does not speak ASGI leaves a scope of its own making on the request.
+SCOPE_ATTRIBUTE: Final = "_hauth_scope"
+
 _UNKNOWN: Final[Any] = object()
 _LOGGED: Final = "_hauth_logged"
 # How frameworks close a WebSocket whose handler raised.
@@ -235,7 +238,7 @@ class RequestState:
 
 
 def scope_of(connection: object) -> Scope:
-    scope = getattr(connection, "scope", connection)
+    scope = getattr(connection, SCOPE_ATTRIBUTE, None) or getattr(connection, "scope", connection)
     if not isinstance(scope, Mapping):
         raise ConfigurationError(
             f"Pass the request, the WebSocket or the ASGI scope, not {shown(connection)}."

@@ -1,6 +1,6 @@
 """The start-up check: what stops an app from serving, and what only deserves a warning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..annotations import Mark
 from ..errors import ConfigurationError
@@ -25,12 +25,16 @@ def survey(adapter: Adapter, policy: Policy, ledger: Ledger) -> Survey:
 
 def verify(found: Survey, policy: Policy) -> None:
     check_routes(found)
-    for rule in policy.idle_rules(found.coverages):
-        if not rule.is_public:
-            logger.warning("The rule %r is the first match for no route. Is it misspelt?", rule.key)
-    for warning in catch_all_warnings(found.coverages):
+    for warning in route_warnings(found, policy):
         logger.warning("%s", warning)
     warn_of_unreached(found.unreached(True))
+
+
+def route_warnings(found: Survey, policy: Policy) -> Iterator[str]:
+    for rule in policy.idle_rules(found.coverages):
+        if not rule.is_public:
+            yield f"The rule {rule.key!r} is the first match for no route. Is it misspelt?"
+    yield from catch_all_warnings(found.coverages)
 
 
 def warn_of_unreached(marks: Sequence[Mark]) -> None:

@@ -27,8 +27,13 @@ def test_only_its_module_and_the_registry_name_a_framework(framework):
     # `hauth init` skips tables such as `django_session`, which is no knowledge of the framework's code.
     name = re.compile(rf"\b{framework}\b", re.IGNORECASE)
     naming = {path for path in PACKAGE.rglob("*.py") if name.search(path.read_text())}
-    own = PACKAGE / "http/frameworks" / framework
-    others = {path for path in naming if own not in (path.with_suffix(""), path.parent)}
+    own = {PACKAGE / "http/frameworks" / framework, PACKAGE / framework}
+    others = {path for path in naming if own.isdisjoint([path.with_suffix(""), path.parent])}
+    # These join its transactions, which is no part of HTTP.
+    others = {path for path in others if PACKAGE / "postgres/drivers" not in path.parents}
+    if framework == "django":
+        # One keeps the marks of copied URL patterns, and the other says whose commits we wait for.
+        others -= {PACKAGE / "annotations.py", PACKAGE / "admin/management.py"}
     assert others == {PACKAGE / "http/routing/registry.py"}
 
 

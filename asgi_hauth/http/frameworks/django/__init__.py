@@ -21,7 +21,7 @@ from .urlconf import Urlconf
 
 
 class DjangoAdapter(Adapter):
-    """Reads the URLconf behind an ASGIHandler."""
+    """Reads the URLconf behind an ASGIHandler, or behind the resolver itself."""
 
     def __init__(self, app: Any, known: Collection[object] = ()) -> None:
         self.app = app
@@ -38,6 +38,10 @@ class DjangoAdapter(Adapter):
             return self._urlconf.match(get_resolver().resolve(path), scope["method"], path)
         except Resolver404:
             return None
+
+    def match_resolved(self, request: Any) -> RouteMatch | None:
+        """For a request whose view Django has chosen."""
+        return self._urlconf.match(request.resolver_match, request.method, request.path_info)
 
     def attach(self, policy: Policy, inner: ASGIApp, entrance: Entrance) -> None:
         handler = self.app
@@ -57,7 +61,7 @@ class DjangoAdapter(Adapter):
     async def _checkpoint(self, request: Any, *_: object) -> Any:
         for state in states_in(request.scope, self.app):
             adapter = cast(DjangoAdapter, state.enforcer.adapter)
-            match = adapter._urlconf.match(request.resolver_match, request.method, request.path_info)
+            match = adapter.match_resolved(request)
             try:
                 await state.confirm(match, {**request.scope, "method": request.method})
             except (Denied, Unavailable) as refusal:

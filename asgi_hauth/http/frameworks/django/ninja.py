@@ -43,6 +43,12 @@ def operations_of(view: object, base: Endpoint) -> Operations | None:
     return Operations(view, path_view, base) if path_view and path_view.operations else None
 
 
+def operation_for(view: object, method: str) -> Any:
+    """The operation that will serve the request. None for any other view."""
+    operations = getattr(_path_view(view), "operations", ())
+    return next((each for each in operations if method in each.methods), None)
+
+
 def repeats(pattern: Any, previous: Any) -> bool:
     """An API has a pattern for each operation, and all those at one path lead to the same place."""
     path_view = _path_view(pattern.callback)

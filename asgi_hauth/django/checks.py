@@ -1,0 +1,46 @@
+"""The start-up check, as a system check."""
+
+from typing import Any
+
+from django.conf import settings
+from django.core import checks
+from django.utils.module_loading import import_string
+
+from ..errors import ConfigurationError
+from ..http.startup import check_routes, route_warnings, unreached_warning
+from .middleware import Middleware
+from .project import Project, require_last_view_hook
+
+
+def check_views(**_: object) -> list[Any]:
+    try:
+        if not _is_in_use():
+            return []
+        project = Project()
+    except ConfigurationError as error:
+        return [checks.Error(str(error), id="asgi_hauth.E001")]
+    found, messages = project.survey(), []
+    try:
+        check_routes(found)
+    except ConfigurationError as error:
+        hint = "Rules go in the setting HAUTH_RULES."
+        messages.append(checks.Error(str(error), hint=hint, id="asgi_hauth.E002"))
+    warnings = [*route_warnings(found, project.policy), *unreached_warning(found.unreached(False))]
+    messages += [checks.Warning(text, id="asgi_hauth.W001") for text in warnings]
+    if watched := [each.endpoint.label() for each in found.coverages if each.guard.watched]:
+        text = f"Only HAuthMiddleware can enforce while_allowed. Without it, these get 403: {watched}"
+        messages.append(checks.Warning(text, id="asgi_hauth.W002"))
+    return messages
+
+
+def _is_in_use() -> bool:
+    """A project may import this package for `where` alone."""
+    listed = [each for each in map(import_string, settings.MIDDLEWARE) if isinstance(each, type)]
+    ours = [each for each in listed if issubclass(each, Middleware)]
+    if ours:
+        require_last_view_hook(ours[-1])
+    elif hasattr(settings, "HAUTH_AUTHORIZER"):
+        raise ConfigurationError(
+            'HAUTH_AUTHORIZER is set, but guards nothing. End MIDDLEWARE with "asgi_hauth.django.Middleware".'
+        )
+    return bool(ours)
