@@ -21,8 +21,9 @@ ROOT = Path(__file__).parent.parent
 EXAMPLE = ROOT / "examples/django_rest"
 ADD_USER = """
 INSERT INTO auth_user (
-    id, username, password, is_superuser, is_staff, is_active, date_joined, first_name, last_name, email)
-VALUES ($1::integer, $1::integer, '', false, false, true, now(), '', '', '')
+    id, username, password, is_superuser, is_staff, is_active, date_joined, first_name, last_name, email,
+    last_login)
+VALUES ($1::integer, $1::integer, '', false, false, true, now(), '', '', '', now())
 """
 
 
@@ -110,13 +111,12 @@ async def test_the_migration_recipes_work_from_an_empty_database(python, db, tmp
     for name, code in re.findall(r"```python\n# notes/migrations/(\w+\.py)\n(.*?)```", page, re.S):
         (migrations / name).write_text(code)
     [freeze] = re.findall(r"^python (manage.py shell .*) > notes/migrations/0002_access.sql$", page, re.M)
-    first = access.read_text()
     (migrations / "0002_access.sql").write_text(python(project, *shlex.split(freeze)))
-    access.write_text(first.replace('table="notes_note",', 'table="notes_note", private={"secrecy": 1},'))
-    (migrations / "0004_secrecy.sql").write_text(python(project, *shlex.split(freeze)))
-    access.write_text(first)
-    pruning = freeze.replace("install_script()", "install_script(prune=True)")
-    (migrations / "0006_no_secrecy.sql").write_text(python(project, *shlex.split(pruning)))
+    first, grown = {}, {}
+    exec(access.read_text(), first)
+    exec(access.read_text().replace('"notes_note",', '"notes_note", private={"secrecy": 1},'), grown)
+    (migrations / "0004_secrecy.sql").write_text(grown["authz"].install_script())
+    (migrations / "0006_no_secrecy.sql").write_text(first["authz"].install_script(prune=True))
 
     python(project, "manage.py", "migrate", "notes", "0002")
     await db.executemany(ADD_USER, [[1], [2]])

@@ -4,12 +4,11 @@ from typing import Any
 
 from django.conf import settings
 from django.core import checks
-from django.utils.module_loading import import_string
 
 from ..errors import ConfigurationError
 from ..http.startup import check_routes, route_warnings, unreached_warning
 from .middleware import Middleware
-from .project import Project, require_last_view_hook
+from .project import Project, listed_middleware, require_last_view_hook
 
 
 def check_views(**_: object) -> list[Any]:
@@ -35,8 +34,7 @@ def check_views(**_: object) -> list[Any]:
 
 def _is_in_use() -> bool:
     """A project may import this package for `where` alone."""
-    listed = [each for each in map(import_string, settings.MIDDLEWARE) if isinstance(each, type)]
-    ours = [each for each in listed if issubclass(each, Middleware)]
+    ours = listed_middleware(Middleware)
     if ours:
         require_last_view_hook(ours[-1])
     elif hasattr(settings, "HAUTH_AUTHORIZER"):

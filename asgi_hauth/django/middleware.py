@@ -5,6 +5,8 @@ from typing import Any, Final, NoReturn
 
 from asgiref.sync import sync_to_async
 from django.http import HttpResponse
+from django.middleware.cache import FetchFromCacheMiddleware
+from django.utils.cache import patch_cache_control
 from django.utils.deprecation import MiddlewareMixin
 
 from ..authorizer import runtimes_of
@@ -18,7 +20,7 @@ from ..http.refusals import Refusal, Rejected, Responder, refusal_in
 from ..http.request import SCOPE_ATTRIBUTE, RequestState
 from ..http.routing.entrance import STATE_KEY, Entrance
 from .authentication import Authentication, TurnedDown
-from .project import Project, require_last_view_hook
+from .project import Project, listed_middleware, require_last_view_hook
 
 _ATTRIBUTE: Final = "_hauth_guarded"
 
@@ -29,6 +31,7 @@ class Middleware(MiddlewareMixin):  # type: ignore[misc]
     def __init__(self, get_response: Callable[..., object]) -> None:
         super().__init__(get_response)
         require_last_view_hook(type(self))
+        self._has_site_cache = bool(listed_middleware(FetchFromCacheMiddleware))
 
     def process_view(self, request: Any, *_: object) -> Any:
         """Only now is it settled which URLconf, view and ids the request has."""
@@ -48,10 +51,15 @@ class Middleware(MiddlewareMixin):  # type: ignore[misc]
         return guarded.refuse(refusal) if guarded and refusal else None
 
     def process_response(self, request: Any, response: Any) -> Any:
-        """An API's own error handler may have made a 500 of what `authorize` raised."""
         guarded = getattr(request, _ATTRIBUTE, None)
-        if guarded and guarded.state.escaped and response.status_code == 500:
+        if guarded is None:
+            return response
+        # An API's own error handler may have made a 500 of what `authorize` raised.
+        if guarded.state.escaped and response.status_code == 500:
             return guarded.refuse(guarded.state.escaped)
+        # That cache answers ahead of any `process_view`, and so would serve the page unchecked.
+        if self._has_site_cache and guarded.state.identified:
+            patch_cache_control(response, private=True)
         return response
 
     def _is_decided_outside(self, request: Any, project: Project) -> bool:

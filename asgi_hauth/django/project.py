@@ -66,6 +66,12 @@ class Project:
             return self._ledger.behind(endpoint)
 
 
+def listed_middleware(kind: type) -> list[type]:
+    """The classes in MIDDLEWARE that are of this kind."""
+    listed = map(import_string, settings.MIDDLEWARE)
+    return [each for each in listed if isinstance(each, type) and issubclass(each, kind)]
+
+
 def require_last_view_hook(middleware: type) -> None:
     """A later `process_view` could change the user, the method or the ids after we have checked them."""
     is_after = False

@@ -3,6 +3,7 @@
 import pytest
 from django.test import Client
 from more_urls import authentications
+from notes.models import Notebook
 from rest_framework.authtoken.models import Token
 from rest_framework.test import APIClient
 
@@ -58,6 +59,17 @@ def test_a_session_needs_its_csrf_token_and_keeps_its_body(owner, notebook, kind
 def test_a_cached_page_is_checked(client, owner, guest, notebook):
     assert client.get(f"/rest/cached/{notebook}", headers=token(owner)).status_code == 200
     assert client.get(f"/rest/cached/{notebook}", headers=token(guest)).status_code == 403
+
+
+def test_the_per_site_cache_keeps_no_guarded_page(client, settings, owner, notebook):
+    update, fetch = (f"django.middleware.cache.{name}CacheMiddleware" for name in ("Update", "FetchFrom"))
+    settings.MIDDLEWARE = [update, *settings.MIDDLEWARE, fetch]
+    client.force_login(owner)
+    for _ in range(2):  # so that the cache, were it used, would be warm
+        assert client.get(f"/rest/{notebook}").status_code == 200
+    Notebook.objects.all().delete()
+    assert client.get(f"/rest/{notebook}").status_code == 403
+    assert "private" not in client.get("/ruled")["Cache-Control"]
 
 
 def test_a_view_that_changes_its_user_is_checked_again(client, owner, guest, notebook):
