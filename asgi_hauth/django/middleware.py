@@ -1,6 +1,8 @@
 """The middleware for Django's own list, which guards a project however it is served."""
 
+import asyncio
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Final, NoReturn
 
 from asgiref.sync import sync_to_async
@@ -10,12 +12,13 @@ from django.utils.cache import patch_cache_control
 from django.utils.deprecation import MiddlewareMixin
 
 from ..authorizer import runtimes_of
-from ..engine.loops import running_loop
+from ..core.subjects import User
+from ..engine.loops import OWN, running_loop
 from ..errors import Denied, Unavailable
 from ..http.enforcer import Enforcer, lacking
 from ..http.guards.endpoints import RouteMatch
 from ..http.guards.policy import Misconfigured
-from ..http.guards.route_guard import Requirements
+from ..http.guards.route_guard import Check, Requirements
 from ..http.refusals import Refusal, Rejected, Responder, refusal_in
 from ..http.request import SCOPE_ATTRIBUTE, RequestState
 from ..http.routing.entrance import STATE_KEY, Entrance
@@ -127,7 +130,8 @@ class _GuardedRequest:
 
     def _new_state(self) -> RequestState:
         project = self._project
-        enforcer = Enforcer(
+        kind = Enforcer if hasattr(self._request, "scope") else _WsgiEnforcer
+        enforcer = kind(
             authorizer=project.authorizer,
             identify=self._identify,
             responder=Responder(None, None),
@@ -142,6 +146,16 @@ class _GuardedRequest:
         identify = self._authentication.identify
         # An async view may be the first to ask, and Django's ORM refuses to run on its loop.
         return (sync_to_async(identify) if running_loop() else identify)(self._project.identify)
+
+
+class _WsgiEnforcer(Enforcer):
+    """Under WSGI each async view gets a new event loop, on which we would have to connect anew."""
+
+    async def check(self, user: User | None, requirements: Requirements | Check) -> Requirements | None:
+        job = partial(super().check, user, requirements)
+        if running_loop() is OWN.loop:
+            return await job()
+        return await asyncio.to_thread(runtimes_of(self.authorizer).active().ask, job)
 
 
 def _not_asgi(*_: object) -> NoReturn:

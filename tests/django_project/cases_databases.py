@@ -79,6 +79,19 @@ class TestCommitted:
 
         assert (asyncio.run(get()).status_code, len(asked)) == (status, checks)
 
+    def test_async_views_under_wsgi_share_one_loops_connections(self, settings, client, owner, notebook):
+        loops = []
+
+        class Noting(Authorizer):
+            async def check(self, *question):
+                loops.append(asyncio.get_running_loop())
+                return await super().check(*question)
+
+        settings.HAUTH_AUTHORIZER = Noting(model, database(), timeout=10)
+        client.force_login(owner)
+        assert [client.get(f"/awaits/{key}").status_code for key in (notebook, notebook + 1)] == [200, 403]
+        assert loops[0] is loops[1]
+
     def test_connections_that_are_left_open_do_not_keep_the_test_database(self):
         TestCommitted.left_open = Authorizer(model, database(), timeout=10)
         assert not self.left_open.blocking.check("a", "view", "notebook:1")
