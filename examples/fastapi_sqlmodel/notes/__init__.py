@@ -1,0 +1,1 @@
+"""Notebooks that their owners share: FastAPI with sync SQLModel and Alembic."""
