@@ -371,3 +371,29 @@ async def test_refusals_have_the_detail_that_openapi_shows(authz, unreachable):
     assert await detail(unreachable, "north") == "Service Unavailable"
     content = inner.openapi()["paths"]["/w/{id}"]["get"]["responses"]["403"]["content"]
     assert content["application/problem+json"]["schema"]["properties"]["detail"] == {"type": "string"}
+
+
+async def test_a_mounted_app_can_have_the_middleware_to_itself(guard):
+    outer, inner = FastAPI(openapi_url=None), app_with(by_header)
+    outer.mount("/inner", guard(inner, by_header))
+    outer.dependency_overrides[by_header] = lambda: Account("admin")
+    assert [await status(outer, "/inner/w/1", user) for user in ("keeper", "north", None)] == [200, 403, 422]
+
+
+async def test_middleware_inside_ours_cannot_change_the_user_or_skip_the_sign_in(guard):
+    def rewriting(inner):
+        async def app(scope, receive, send):
+            changes = (
+                {"path": "/bare/1"} if scope["path"] == "/open" else {"headers": [(b"x-user", b"admin")]}
+            )
+            await inner({**scope, **changes}, receive, send)
+
+        return app
+
+    app = app_with(by_header)
+    app.get("/open")(public(lambda: None))
+    app.add_middleware(rewriting)
+    served = guard(app, by_header)
+    assert await status(served, "/w/1", "keeper") == 403
+    assert [await status(served, "/open", user) for user in ("north", None, "keeper")] == [403, 422, 200]
+    assert app.state.handled == [None]

@@ -20,7 +20,7 @@ def sign_in(user):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("framework", ["starlette", "litestar", "quart"])
 async def test_a_true_table_passes(authz, framework, monkeypatch):
-    monkeypatch.setattr("asgi_hauth.testing._LINGER_SECONDS", 0.1)
+    monkeypatch.setattr("asgi_hauth.testing.client._LINGER_SECONDS", 0.1)
     app, handlers = build(f"{framework}-annotations-inside", authz, challenge="Bearer")
     table = {
         "GET /health": [200, 200, 200],
