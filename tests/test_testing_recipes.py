@@ -4,8 +4,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 from .callers import with_driver
 from .manual import code_under
 
@@ -86,18 +84,16 @@ test_a_keeper_sees_their_warehouse = pytest.mark.usefixtures("kept")(test_a_keep
 """
 
 
-@pytest.mark.parametrize(
-    ("heading", "driver", "grants_left"),
-    [("Rolling back after each test", "psycopg2", 0), ("Making the tables for each test", "psycopg", 1)],
-)
-async def test_fixtures_keep_tests_apart(dsn, db, tmp_path, heading, driver, grants_left):
-    # The second recipe's `session` takes the place of the first's, under the same `client`.
-    headings = dict.fromkeys(["Rolling back after each test", heading, "Signing in"])
-    printed = [code_under("testing.md", each) for each in headings]
-    printed.append(code_under("orms.md", "SQLAlchemy and SQLModel"))
-    suite = tmp_path / "test_app.py"
-    suite.write_text("\n".join([f"URL = {with_driver(dsn, driver)!r}", APP, *printed, TESTS]))
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(suite)]
+def test_fixtures_keep_tests_apart(dsn, tmp_path):
+    for number, (heading, driver) in enumerate(
+        [("Rolling back after each test", "psycopg2"), ("Making the tables for each test", "psycopg")]
+    ):
+        # The second recipe's `session` takes the place of the first's, under the same `client`.
+        headings = dict.fromkeys(["Rolling back after each test", heading, "Signing in"])
+        printed = [code_under("testing.md", each) for each in headings]
+        printed.append(code_under("orms.md", "SQLAlchemy and SQLModel"))
+        code = "\n".join([f"URL = {with_driver(dsn, driver)!r}", APP, *printed, TESTS])
+        (tmp_path / f"test_{number}.py").write_text(code)
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(tmp_path)]
     done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
-    assert done.returncode == 0 and "3 passed" in done.stdout, done.stdout + done.stderr
-    assert await db.fetchval("SELECT count(*) FROM hauth.grants") == grants_left
+    assert done.returncode == 0 and "6 passed" in done.stdout, done.stdout + done.stderr

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 _PARAMETER = re.compile(r"""--.*|"[^"]*"|'[^']*'|\$(\d+)""")
 
 # What Alembic, SQLAlchemy, a driver or a text file would rewrite even between quotes, and our own quotes.
-_FRAGILE = re.compile(r"[%\\\x00-\x09\x0b-\x1f]|(?<![:\w]):(?=\w)|(?<=__)\[|\$(?=install\$|steps\$)")
+_FRAGILE = re.compile(r"[%\\\x00-\x09\x0b-\x1f]|(?<![:\w]):(?=[\w$])|(?<=__)\[|\$(?=install\$|steps\$)")
 
 
 def quote_name(name: str) -> str:

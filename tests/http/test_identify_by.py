@@ -383,9 +383,8 @@ async def test_a_mounted_app_can_have_the_middleware_to_itself(guard):
 async def test_middleware_inside_ours_cannot_change_the_user_or_skip_the_sign_in(guard):
     def rewriting(inner):
         async def app(scope, receive, send):
-            changes = (
-                {"path": "/bare/1"} if scope["path"] == "/open" else {"headers": [(b"x-user", b"admin")]}
-            )
+            as_admin = {"headers": [(b"x-user", b"admin")]}
+            changes = {"path": "/bare/1"} if scope["path"] == "/open" else as_admin
             await inner({**scope, **changes}, receive, send)
 
         return app
