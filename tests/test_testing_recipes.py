@@ -4,7 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from asgi_hauth import ConfigurationError
+
 from .callers import with_driver
+from .company import TABLES
 from .manual import code_under
 
 APP = """
@@ -82,6 +87,13 @@ def test_no_access_is_left_over(client, session, opener, other):
 
 test_a_keeper_sees_their_warehouse = pytest.mark.usefixtures("kept")(test_a_keeper_sees_their_warehouse)
 """
+
+
+async def test_install_alone_refuses_tables_that_were_made_anew(authz, db):
+    await authz.grant("ann", "full-access", "warehouse:1")
+    await db.execute(f"DROP SCHEMA public CASCADE; CREATE SCHEMA public; {TABLES}")
+    with pytest.raises(ConfigurationError, match="prune"):
+        await authz.install()
 
 
 def test_fixtures_keep_tests_apart(dsn, tmp_path):
