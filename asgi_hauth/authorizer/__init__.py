@@ -163,7 +163,8 @@ def _source(database: Source | Url | LateDsn) -> Source:
         return database
     # By type alone: the value may hold a password.
     raise ConfigurationError(
-        f"database is a DSN, an asyncpg pool or a callable that returns one, not {type(database)}."
+        f"database is a DSN, an asyncpg pool or a callable that returns one, not {type(database)}. "
+        "Of a SQLAlchemy engine, pass engine.url."
     )
 
 

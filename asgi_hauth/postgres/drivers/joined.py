@@ -32,10 +32,9 @@ class Joined:
 
 def is_instance(value: object, package: str, *names: str) -> bool:
     """By name, so that a library is imported only by those who use it."""
-    return any(
-        base.__module__.partition(".")[0] == package and base.__name__ in names
-        for base in type(value).__mro__
-    )
+    # Not `type(value)`: tracing wraps connections in proxies.
+    bases = value.__class__.__mro__
+    return any(base.__module__.partition(".")[0] == package and base.__name__ in names for base in bases)
 
 
 def adapted(driver: object, wrap_error: Callable[[Exception], Exception] | None = None) -> Connection:
@@ -49,8 +48,7 @@ def adapted(driver: object, wrap_error: Callable[[Exception], Exception] | None 
         from .psycopg import Psycopg
 
         adapter = Psycopg(driver)  # type: ignore[arg-type]
-    elif is_instance(driver, "psycopg2", "connection") or hasattr(driver, "get_dsn_parameters"):
-        # Tracing wraps this driver's connections in proxies.
+    elif is_instance(driver, "psycopg2", "connection"):
         from .psycopg2 import Psycopg2
 
         adapter = Psycopg2(driver)
