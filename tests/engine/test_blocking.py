@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import json
 import os
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import httpx2
 import pytest
 from celery import Celery
 from fastapi import FastAPI, HTTPException, Request
+from redis import Redis
 
 from asgi_hauth import (
     Actor,
@@ -254,21 +256,20 @@ async def test_celerys_forked_workers_honour_each_others_writes(writer, db, dsn,
     settings = {name: value for name, value in os.environ.items() if not name.startswith("CELERY_")}
 
     def work(client):
-        def answers():
-            """Of both workers."""
-            seen = set()
-            while len({pid for pid, _ in seen}) < 2:
-                sent = [client.send_task("call", ["check", *RECEIVES]) for _ in range(12)]
-                seen |= {tuple(task.get(60)) for task in sent}
-            return {answer for _, answer in seen}
+        def run(task, times):
+            """One result from each worker that took part."""
+            for _ in range(times):
+                client.send_task(task)
+            with Redis.from_url(broker, socket_timeout=60) as reports:
+                return list(dict(json.loads(reports.blpop("reports", 50)[1]) for _ in range(times)).values())
 
-        assert answers() == {True}
-        client.send_task("call", ["revoke", *KEEPER]).get(30)
-        assert answers() == {False}
+        assert run("check", 2) == [[True] * 8] * 2
+        assert run("revoke", 1) == [True]
+        assert run("check", 2) == [[False] * 8] * 2
 
     with subprocess.Popen(command, cwd=ROOT, env={**settings, "BROKER": broker, "DSN": dsn}) as worker:
         try:
-            with Celery(broker=broker, backend=broker, set_as_current=False) as client:
+            with Celery(broker=broker, set_as_current=False) as client:
                 await in_thread(work, client)
         finally:
             worker.terminate()
