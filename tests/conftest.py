@@ -10,6 +10,9 @@ from . import company
 from . import studio as studio_world
 from .databases import connected, dsn_for, fresh_database
 
+# A project of its own, which test_django_projects.py runs in another process.
+collect_ignore = ["django_project"]
+
 
 @pytest.fixture(scope="session")
 def server_dsn():
