@@ -107,6 +107,9 @@ async def test_it_filters_wherever_a_q_can_stand(mine, orm):
         for rows in (every.exclude(mine), every.filter(~mine), every.annotate(ok=mine).filter(ok=False)):
             assert keys(rows) == [3, 4], rows.query
         assert keys(every.filter(mine | Q(name="Depot"))) == [1, 2, 3, 5]
+        for key in (1, 3, 5):  # an OR inside the predicate must not take in its neighbours
+            for rows in (allowed.filter(pk=key), every.filter(pk=key).filter(mine)):
+                assert keys(rows) == ([] if key == 3 else [key]), rows.query
         assert keys(every.filter(mine ^ Q(number__gt=3))) == [1, 2, 4]
         assert every.annotate(ok=mine).filter(Q(ok=True) | Q(number=4)).get(number=4).ok is False
         assert [keys(ColdStore.objects.filter(mine)), keys(ColdStore.objects.exclude(mine))] == [[2], [3, 4]]

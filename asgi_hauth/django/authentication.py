@@ -8,9 +8,9 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Any, Final
+from typing import Any, Final, NamedTuple
 
-from asgiref.sync import async_to_sync
+from asgiref.sync import async_to_sync, sync_to_async
 from starlette.exceptions import HTTPException
 
 from ..errors import ConfigurationError, Denied
@@ -18,7 +18,6 @@ from ..http.frameworks.django.ninja import operation_for
 from ..http.frameworks.django.rest_framework import is_api_view
 
 _ATTRIBUTE: Final = "_hauth_authentication"
-_UNKNOWN: Final = object()
 
 
 class TurnedDown(Denied):
@@ -29,12 +28,19 @@ class TurnedDown(Denied):
         self.response = response
 
 
+class _Credentials(NamedTuple):
+    """What authentication has left on a request. HAUTH_IDENTIFY may find the user in either."""
+
+    user: object
+    auth: object
+
+
 class Authentication:
     """One request's. `on_change` is called if an API view goes on as somebody else after all."""
 
     def __init__(self, request: Any, on_change: Callable[[], None]) -> None:
         self._request, self._on_change = request, on_change
-        self._account: object = _UNKNOWN
+        self._checked: _Credentials | None = None
         self.challenge: str | None = None
         # REST framework's Request, and the class of the view that has yet to take it over.
         self._api_request: Any = None
@@ -60,7 +66,7 @@ class Authentication:
             raise ConfigurationError(
                 "The request has no user. Add AuthenticationMiddleware to MIDDLEWARE, or set HAUTH_IDENTIFY."
             )
-        self._account = account
+        self._checked = _Credentials(account, getattr(request, "auth", None))
         return custom(request) if custom else _id_of(account)
 
     def api_request_for(self, view: Any, fresh: Any) -> Any:
@@ -75,8 +81,8 @@ class Authentication:
 
     def confirm(self, api_request: Any) -> None:
         self._api_request = api_request
-        if self._account is not _UNKNOWN and api_request.user != self._account:
-            self._account = _UNKNOWN
+        if self._checked and self._checked != _Credentials(api_request.user, api_request.auth):
+            self._checked = None
             self._on_change()
 
     def _authenticated_api_request(self) -> Any:
@@ -132,7 +138,8 @@ def _recipe(api_request: Any) -> list[type]:
 
 
 def _authentication_of(request: object) -> Authentication | None:
-    return getattr(request, _ATTRIBUTE, None)
+    known = getattr(request, _ATTRIBUTE, None)
+    return known if isinstance(known, Authentication) else None  # a test's Mock has every attribute
 
 
 def _install_hooks() -> None:
@@ -150,8 +157,13 @@ def _hook_api_view(cls: Any) -> None:
     @functools.wraps(make_request)
     def initialize_request(view: Any, request: Any, /, *args: object, **kwargs: object) -> Any:
         fresh, known = make_request(view, request, *args, **kwargs), _authentication_of(request)
-        return known.api_request_for(view, fresh) if known else fresh
+        if known is None:
+            return fresh
+        # On the instance too, since a subclass may change the user after the `initial` that it inherits.
+        view.initial = _confirming(view.initial, known)
+        return known.api_request_for(view, fresh)
 
+    # For a subclass that makes its Request without the hook above.
     @functools.wraps(begin)
     def initial(view: Any, request: Any, /, *args: object, **kwargs: object) -> None:
         begin(view, request, *args, **kwargs)
@@ -159,6 +171,20 @@ def _hook_api_view(cls: Any) -> None:
             known.confirm(request)
 
     cls.initialize_request, cls.initial = initialize_request, initial
+
+
+def _confirming(begin: Callable[..., Any], known: Authentication) -> Callable[..., object]:
+    def initial(request: Any, /, *args: object, **kwargs: object) -> object:
+        result = begin(request, *args, **kwargs)
+        known.confirm(request)
+        return result
+
+    async def initial_async(request: Any, /, *args: object, **kwargs: object) -> object:
+        result = await begin(request, *args, **kwargs)
+        await sync_to_async(known.confirm)(request)
+        return result
+
+    return initial_async if inspect.iscoroutinefunction(begin) else initial
 
 
 @functools.cache

@@ -8,7 +8,7 @@ from django.core import checks
 from ..errors import ConfigurationError
 from ..http.startup import check_routes, route_warnings, unreached_warning
 from .middleware import Middleware
-from .project import Project, listed_middleware, require_last_view_hook
+from .project import Project, listed_middleware, require_safe_order
 
 
 def check_views(**_: object) -> list[Any]:
@@ -36,7 +36,7 @@ def _is_in_use() -> bool:
     """A project may import this package for `where` alone."""
     ours = listed_middleware(Middleware)
     if ours:
-        require_last_view_hook(ours[-1])
+        require_safe_order(ours[-1])
     elif hasattr(settings, "HAUTH_AUTHORIZER"):
         raise ConfigurationError(
             'HAUTH_AUTHORIZER is set, but guards nothing. End MIDDLEWARE with "asgi_hauth.django.Middleware".'

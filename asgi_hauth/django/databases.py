@@ -54,7 +54,7 @@ class _Follower:
                 raise ConfigurationError(f"settings.DATABASES[{alias!r}] must be a PostgreSQL database.")
             copied = {**settings, "OPTIONS": dict(settings["OPTIONS"])}
             last = self._last = _Reading(copied, _dsn(copied))
-        if "django.test" in sys.modules and not _is_for_tests(settings) and _is_barred(alias):
+        if "django.test" in sys.modules and _is_barred(alias, settings):
             raise ConfigurationError(
                 f"This test has no test database, so the authorizer would use {settings['NAME']!r} itself. "
                 "Mark the test with pytest.mark.django_db, or put it in a TestCase."
@@ -80,10 +80,13 @@ def _is_for_tests(settings: Mapping[str, Any]) -> bool:
     return str(settings["NAME"]).startswith(settings["TEST"].get("NAME") or TEST_DATABASE_PREFIX)
 
 
-def _is_barred(alias: str) -> bool:
+def _is_barred(alias: str, settings: Mapping[str, Any]) -> bool:
     """Whether pytest-django or a SimpleTestCase keeps the running test off Django's own connection."""
-    ways_in = BaseDatabaseWrapper.ensure_connection, connections[alias].connect
-    return any(each.__module__.startswith(("pytest_django.", "django.test.")) for each in ways_in)
+    guard, connect = BaseDatabaseWrapper.ensure_connection, connections[alias].connect
+    if guard.__module__.startswith("pytest_django.") or connect.__module__.startswith("django.test."):
+        return True
+    # On other threads, Django's own guard looks the same whichever databases the test may use.
+    return guard.__module__.startswith("django.test.") and not _is_for_tests(settings)
 
 
 @functools.cache

@@ -20,20 +20,22 @@ from ..http.guards.endpoints import RouteMatch
 from ..http.guards.policy import Misconfigured
 from ..http.guards.route_guard import Check, Requirements
 from ..http.refusals import Refusal, Rejected, Responder, refusal_in
+from ..http.report import ViewHook, view_hooks
 from ..http.request import SCOPE_ATTRIBUTE, RequestState
+from ..http.routing.adapter import Survey
 from ..http.routing.entrance import STATE_KEY, Entrance
 from .authentication import Authentication, TurnedDown
-from .project import Project, listed_middleware, require_last_view_hook
+from .project import Project, listed_middleware, require_safe_order
 
 _ATTRIBUTE: Final = "_hauth_guarded"
 
 
-class Middleware(MiddlewareMixin):  # type: ignore[misc]
+class Middleware(MiddlewareMixin, ViewHook):  # type: ignore[misc]
     """Lets a request reach its view only if an annotation or a rule allows it. List it last."""
 
     def __init__(self, get_response: Callable[..., object]) -> None:
         super().__init__(get_response)
-        require_last_view_hook(type(self))
+        require_safe_order(type(self))
         self._has_site_cache = bool(listed_middleware(FetchFromCacheMiddleware))
 
     def process_view(self, request: Any, *_: object) -> Any:
@@ -55,22 +57,24 @@ class Middleware(MiddlewareMixin):  # type: ignore[misc]
 
     def process_response(self, request: Any, response: Any) -> Any:
         guarded = getattr(request, _ATTRIBUTE, None)
-        if guarded is None:
-            return response
         # An API's own error handler may have made a 500 of what `authorize` raised.
-        if guarded.state.escaped and response.status_code == 500:
+        if guarded and guarded.state.escaped and response.status_code == 500:
             return guarded.refuse(guarded.state.escaped)
         # That cache answers ahead of any `process_view`, and so would serve the page unchecked.
-        if self._has_site_cache and guarded.state.identified:
-            patch_cache_control(response, private=True)
+        if self._has_site_cache:
+            state = guarded.state if guarded else getattr(request, "scope", {}).get(STATE_KEY)
+            if state and state.identified:
+                patch_cache_control(response, private=True)
         return response
+
+    def _survey(self) -> Survey:
+        return Project().survey()
 
     def _is_decided_outside(self, request: Any, project: Project) -> bool:
         """Whether an HAuthMiddleware reads the views of this very handler. Its checkpoint comes next."""
         state = getattr(request, "scope", {}).get(STATE_KEY)
         while state:
-            hooks = getattr(state.enforcer.adapter.app, "_view_middleware", ())
-            is_our_handler = any(getattr(hook, "func", hook) == self.process_view for hook in hooks)
+            is_our_handler = self in view_hooks(state.enforcer.adapter.app)
             if is_our_handler and project.asks_no_more_than(state.enforcer):
                 return True
             state = state.outer

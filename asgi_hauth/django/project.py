@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Final, Self
 
 from django.conf import settings
+from django.middleware.cache import UpdateCacheMiddleware
 from django.urls import get_resolver
 from django.utils.module_loading import import_string
 
@@ -72,8 +73,8 @@ def listed_middleware(kind: type) -> list[type]:
     return [each for each in listed if isinstance(each, type) and issubclass(each, kind)]
 
 
-def require_last_view_hook(middleware: type) -> None:
-    """A later `process_view` could change the user, the method or the ids after we have checked them."""
+def require_safe_order(middleware: type) -> None:
+    """Refuses later middleware that could change a request after our check, or cache its page unmarked."""
     is_after = False
     for path in settings.MIDDLEWARE:
         listed = import_string(path)
@@ -82,6 +83,11 @@ def require_last_view_hook(middleware: type) -> None:
         elif is_after and hasattr(listed, "process_view"):
             raise ConfigurationError(
                 f"{path} has a process_view, which could change a request after it has been checked. "
+                "In MIDDLEWARE, list asgi_hauth.django.Middleware after it."
+            )
+        elif is_after and isinstance(listed, type) and issubclass(listed, UpdateCacheMiddleware):
+            raise ConfigurationError(
+                f"{path} would store guarded pages, which the cache then serves to anyone. "
                 "In MIDDLEWARE, list asgi_hauth.django.Middleware after it."
             )
 

@@ -1,6 +1,7 @@
 """Lists an app's routes with their guards. It needs no database and no running server."""
 
 import re
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from ..errors import ConfigurationError
@@ -9,7 +10,7 @@ from .guards.route_guard import RULE_PARAM
 from .guards.templates import Template
 from .routing.adapter import Survey, survey_of
 from .routing.layers import name_of
-from .routing.wrappers import own_middleware
+from .routing.wrappers import own_middleware, unwrap
 
 _ID = re.compile(r"(?:.*_)?(?:id|pk|uuid)")
 
@@ -29,14 +30,29 @@ class RouteRecord:
     """Why start-up would fail on this route."""
 
 
+class ViewHook(ABC):
+    """Our middleware for Django's own list, as seen from the modules that it imports."""
+
+    @abstractmethod
+    def _survey(self) -> Survey: ...
+
+
+def view_hooks(handler: object) -> list[ViewHook]:
+    """Those that a Django handler has loaded. Under ASGI, it wraps each one's `process_view`."""
+    methods = (getattr(each, "func", each) for each in getattr(handler, "_view_middleware", None) or ())
+    owners = (getattr(method, "__self__", None) for method in methods)
+    return [owner for owner in owners if isinstance(owner, ViewHook)]
+
+
 def survey_app(app: object) -> Survey:
-    middleware = own_middleware(app)
-    if middleware is None:
-        raise ConfigurationError(
-            f"Found no HAuthMiddleware around or inside this {name_of(app)}. "
-            "Name the object that the server runs, after the middleware is added."
-        )
-    return survey_of(middleware)
+    if middleware := own_middleware(app):
+        return survey_of(middleware)
+    if hooks := view_hooks(unwrap(app).core):
+        return hooks[-1]._survey()
+    raise ConfigurationError(
+        f"Found no HAuthMiddleware around or inside this {name_of(app)}. "
+        "Name the object that the server runs, after the middleware is added."
+    )
 
 
 def route_report(app: object) -> list[RouteRecord]:

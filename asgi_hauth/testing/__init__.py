@@ -36,7 +36,7 @@ def signed_in(authorizer: Authorizer, user: User | None) -> AbstractContextManag
 
 
 def assert_guarded(app: object) -> None:
-    """Raises AssertionError unless the app has an HAuthMiddleware, and routes that would pass start-up.
+    """Raises AssertionError unless the app has our middleware, and routes that would pass start-up.
 
     Give it the very object that the server runs. It needs no database, and does not start the app.
     """

@@ -1,10 +1,14 @@
 """The user who is checked is the one whom the view sees."""
 
+from unittest.mock import Mock
+
 import pytest
+from django.http import HttpRequest
 from django.test import Client
-from more_urls import authentications
+from more_urls import Echo, authentications
 from notes.models import Notebook
 from rest_framework.authtoken.models import Token
+from rest_framework.request import Request
 from rest_framework.test import APIClient
 
 from asgi_hauth import ConfigurationError
@@ -78,6 +82,36 @@ def test_a_view_that_changes_its_user_is_checked_again(client, owner, guest, not
     assert client.get(f"/rest/impersonating/{notebook}?as={guest.pk}").status_code == 403
     assert client.get(f"/rest/tokens/{notebook}").status_code == 401
     assert client.get(f"/rest/tokens/{notebook}", headers=token(owner)).status_code == 200
+
+
+@pytest.mark.parametrize("route", ["late", "async"])
+def test_a_change_of_user_in_the_views_own_initial_is_checked(client, owner, guest, notebook, route):
+    client.force_login(owner)
+    assert client.get(f"/rest/{route}/{notebook}?as={owner.pk}").status_code == 200
+    assert client.get(f"/rest/{route}/{notebook}?as={guest.pk}").status_code == 403
+
+
+def test_a_change_of_auth_is_checked_since_it_may_name_the_user(client, settings, owner, guest, notebook):
+    settings.HAUTH_IDENTIFY = lambda request: request.auth.user_id
+    headers, _ = token(owner), token(guest)
+    assert client.get(f"/rest/auth/{notebook}?as={owner.pk}", headers=headers).status_code == 200
+    assert client.get(f"/rest/auth/{notebook}?as={guest.pk}", headers=headers).status_code == 403
+
+
+def test_a_unit_tests_mock_request_is_left_alone(client):
+    client.get("/ruled")  # which installs the hooks
+    request = Mock()
+    request.__class__ = HttpRequest
+    assert type(Echo().initialize_request(request)) is Request
+
+
+@pytest.mark.parametrize("kind", ["CacheMiddleware", "UpdateCacheMiddleware"])
+def test_a_cache_that_would_store_pages_before_they_are_marked_is_refused(
+    client, settings, owner, notebook, kind
+):
+    settings.MIDDLEWARE = [*settings.MIDDLEWARE, f"django.middleware.cache.{kind}"]
+    with pytest.raises(ConfigurationError, match=f"{kind} would store"):
+        client.get(f"/rest/{notebook}", headers=token(owner))
 
 
 @pytest.mark.parametrize("route", ["sync", "async", "asks"])

@@ -79,6 +79,24 @@ class TestCommitted:
 
         assert (asyncio.run(get()).status_code, len(asked)) == (status, checks)
 
+    def test_beside_hauth_middleware_the_per_site_cache_keeps_no_guarded_page(
+        self, settings, owner, notebook
+    ):
+        update, fetch = (f"django.middleware.cache.{name}CacheMiddleware" for name in ("Update", "FetchFrom"))
+        settings.MIDDLEWARE = [update, *settings.MIDDLEWARE, fetch]
+        both = settings.HAUTH_AUTHORIZER = Authorizer(model, database(), timeout=10)
+        settings.HAUTH_RULES = {}
+        app = HAuthMiddleware(get_asgi_application(), both, identify=lambda request: request.headers["user"])
+
+        async def statuses():
+            url = f"http://localhost/asks/{notebook}"
+            async with both, httpx2.AsyncClient(transport=httpx2.ASGITransport(app)) as http:
+                return [
+                    (await http.get(url, headers={"user": str(user)})).status_code for user in (owner.pk, 0)
+                ]
+
+        assert asyncio.run(statuses()) == [200, 403]
+
     def test_async_views_under_wsgi_share_one_loops_connections(self, settings, client, owner, notebook):
         loops = []
 
@@ -106,9 +124,19 @@ class TestSettings:
         connections["other"].close()
         del connections["other"]
 
-    def test_a_test_without_a_database_is_kept_off_the_real_one(self, other):
-        with pytest.raises(ConfigurationError, match="would use 'development' itself"):
+    @pytest.mark.parametrize("name", ["development", "test_only_by_its_name"])
+    def test_a_test_without_a_database_is_kept_off_the_real_one(self, other, name):
+        other["NAME"] = name
+        with pytest.raises(ConfigurationError, match=f"would use '{name}' itself"):
             Authorizer(model, database("other")).blocking.grant("a", "reader", "root")
+
+    def test_an_authorizer_can_be_closed_after_its_tests(self, django_db_setup, django_db_blocker):
+        late = Authorizer(model, database(), timeout=10).blocking
+        with django_db_blocker.unblock():
+            assert late.grants() == []
+        late.close()
+        with pytest.raises(ConfigurationError, match="no test database"):
+            late.grants()
 
     def test_options_are_followed(self, db, other):
         other["NAME"] = connection.settings_dict["NAME"]

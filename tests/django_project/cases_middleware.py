@@ -2,7 +2,10 @@ import types
 
 import pytest
 from asgiref.sync import async_to_sync
+from click.testing import CliRunner
+from django.core.asgi import get_asgi_application
 from django.core.checks import run_checks
+from django.core.wsgi import get_wsgi_application
 from django.db import connection
 from django.http import HttpResponse, HttpResponseRedirect
 from django.test import AsyncClient, Client
@@ -22,8 +25,9 @@ from asgi_hauth import (
     requires,
     while_allowed,
 )
+from asgi_hauth.cli.app import hauth
 from asgi_hauth.django import database
-from asgi_hauth.testing import signed_in, using
+from asgi_hauth.testing import assert_guarded, signed_in, using
 
 pytestmark = pytest.mark.usefixtures("access")
 OURS = "asgi_hauth.django.Middleware"
@@ -68,6 +72,21 @@ def test_a_forgotten_route_is_closed_and_reported(client, settings, owner):
     assert client.get("/forgotten").status_code == 403
     assert client.get("/missing").status_code == 404
     assert "/forgotten" in messages()["E002"]
+
+
+@pytest.mark.parametrize("application", [get_asgi_application, get_wsgi_application])
+def test_assert_guarded_and_hauth_routes_read_the_project(settings, application):
+    command = ["routes", "--factory", f"{application.__module__}:{application.__name__}"]
+    assert_guarded(application())
+    listed = CliRunner().invoke(hauth, command)
+    assert listed.exit_code == 0 and "/plain/{id" in listed.output, listed.output
+    settings.ROOT_URLCONF = urls(path("forgotten", bare))
+    with pytest.raises(AssertionError, match="/forgotten"):
+        assert_guarded(application())
+    assert CliRunner().invoke(hauth, command).exit_code == 1
+    settings.MIDDLEWARE = settings.MIDDLEWARE[:-1]
+    with pytest.raises(AssertionError, match="Found no HAuthMiddleware"):
+        assert_guarded(application())
 
 
 def test_an_annotation_that_would_be_ignored_closes_its_route(client, settings, owner):

@@ -1,3 +1,4 @@
+from asgiref.sync import async_to_sync
 from config.urls import urlpatterns as example
 from django.contrib.auth import get_user_model
 from django.http import HttpResponse
@@ -64,6 +65,28 @@ class Echo(APIView):
 class Impersonating(Echo):
     def perform_authentication(self, request):
         request.user = get_user_model().objects.get(pk=request.query_params["as"])
+
+
+class ImpersonatingLate(Echo):
+    def initial(self, request, id):
+        super().initial(request, id=id)
+        request.user = get_user_model().objects.get(pk=request.query_params["as"])
+
+
+class ImpersonatingAsync(Echo):
+    async def initial(self, request):
+        request.user = await get_user_model().objects.aget(pk=request.query_params["as"])
+
+    def dispatch(self, request, id):
+        request = self.initialize_request(request)
+        async_to_sync(self.initial)(request)
+        return HttpResponse(request.user.pk)
+
+
+class ChangingItsAuth(Echo):
+    def initial(self, request, id):
+        super().initial(request, id=id)
+        request.auth = Token.objects.get(user=request.query_params["as"])
 
 
 class TokensOnlyAfterAll(Echo):
@@ -141,6 +164,9 @@ urlpatterns = [
     path("rest/<int:id>", Echo.as_view()),
     path("rest/cached/<int:id>", cache_page(60)(Echo.as_view())),
     path("rest/impersonating/<int:id>", Impersonating.as_view()),
+    path("rest/late/<int:id>", ImpersonatingLate.as_view()),
+    path("rest/async/<int:id>", ImpersonatingAsync.as_view()),
+    path("rest/auth/<int:id>", ChangingItsAuth.as_view()),
     path("rest/tokens/<int:id>", TokensOnlyAfterAll.as_view()),
     path("rest/asks/<int:id>", Asks.as_view()),
     path("ninja/", api.urls),
