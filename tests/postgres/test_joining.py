@@ -248,6 +248,36 @@ async def test_autocommit_connection_commits_at_once(authz, dsn, callers):
     assert await stored(authz) == [KEEPER, ("bob", "full-access", "root")]
 
 
+async def test_with_block_of_psycopg2_is_a_transaction_even_in_autocommit_mode(authz, dsn):
+    def share():
+        with contextlib.closing(psycopg2.connect(dsn)) as connection:
+            connection.autocommit = True
+            authz.blocking.sync()  # so that the write is our first statement on this connection
+            with contextlib.suppress(ZeroDivisionError), connection:
+                authz.blocking.grant(*KEEPER, connection=connection)
+                raise ZeroDivisionError
+            with connection:
+                authz.blocking.grant("bob", "full-access", "root", connection=connection)
+
+    await asyncio.to_thread(share)
+    assert await stored(authz) == [("bob", "full-access", "root")]
+
+
+async def test_connection_whose_commit_failed_is_refused_until_it_is_rolled_back(authz, callers):
+    caller = await callers("Connection")
+    await caller.execute("CREATE TEMP TABLE once (n int UNIQUE INITIALLY DEFERRED)")
+    await caller.execute("INSERT INTO once VALUES (1), (1)")
+    with pytest.raises(sqlalchemy.exc.IntegrityError):
+        await caller.commit()
+    # SQLAlchemy would not send the rollback that follows, and the next commit would save the grant.
+    with pytest.raises(InvalidInput, match="Roll it back"):
+        await caller.write(authz, "grant", *KEEPER)
+    await caller.rollback()
+    await caller.write(authz, "grant", "bob", "full-access", "root")
+    await caller.commit()
+    assert await stored(authz) == [("bob", "full-access", "root")]
+
+
 @pytest.mark.parametrize("key", [Base, Warehouse, Warehouse.__table__])
 async def test_session_with_binds_is_joined_where_the_models_tables_are(authz, dsn, key):
     engine, other = create_engine(with_driver(dsn, "psycopg"), poolclass=NullPool), create_engine("sqlite://")

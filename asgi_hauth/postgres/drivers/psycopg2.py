@@ -26,6 +26,19 @@ class Psycopg2(Adapter):
     _deadline: float | None = None
     _callers_limit = math.inf
 
+    def is_in_transaction(self) -> bool:
+        """Inside `with connection:`, the driver begins one with the next statement, even in autocommit."""
+        if super().is_in_transaction():
+            return True
+        if self.is_closed():
+            return False
+        try:
+            # Only its refusal to enter twice tells us of that block. While idle, this sends nothing.
+            with self._connection:
+                return False
+        except psycopg2.ProgrammingError:
+            return True
+
     async def work_until(self, work: Work[T], deadline: float) -> T:
         """Its `cancel` holds the interpreter's lock, and on a dead network would freeze the process."""
         [(setting, seconds)] = await self.fetch(named_queries()["statement_timeout"])

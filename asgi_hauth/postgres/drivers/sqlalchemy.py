@@ -43,6 +43,9 @@ def _join(given: Session | Connection, model: Model, flush: bool, sync_only: boo
         raise InvalidInput("That connection is closed or invalidated. Pass an open one.")
     # Otherwise SQLAlchemy would see nothing to commit.
     transaction = connection.get_transaction() or connection.begin()
+    if not transaction.is_active:
+        # After a failed commit, its rollback sends nothing, and the next commit would save our write.
+        raise InvalidInput("That connection's transaction has failed. Roll it back first.")
     driver = connection.connection.driver_connection
     if isinstance(driver, asyncpg.Connection) and not driver.is_in_transaction():
         # SQLAlchemy sends BEGIN only with its first statement; before that, our write would commit alone.
