@@ -90,6 +90,8 @@ def instrument(
 
     def blocking_check(user: User | None, action: str, obj: Object) -> bool:
         """The other blocking calls run the wrapped coroutines, but a warm check runs none."""
+        if authorizer.check is not traced_check:  # replaced since, perhaps by one that refuses more
+            return check_by(authorizer.check, runtimes_of(authorizer), user, action, obj)
         with observed("check") as report:
             allowed = check_by(untraced_check, runtimes_of(authorizer), user, action, obj)
             report(allowed, action)
@@ -105,6 +107,7 @@ def instrument(
         return actor
 
     wrap(authorizer, (*_QUESTIONS, *_WRITES))
+    traced_check = authorizer.check
     vars(authorizer)["acting_as"] = acting_as
     vars(authorizer.blocking)["check"] = blocking_check
     _observe(authorizer, meter)

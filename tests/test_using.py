@@ -2,6 +2,12 @@
 
 import asyncio
 import contextlib
+import copy
+import os
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import psycopg
@@ -19,6 +25,7 @@ from asgi_hauth import (
     InvalidInput,
     Model,
     NotInstalled,
+    Unavailable,
     requires,
 )
 from asgi_hauth.postgres.drivers.urls import LateDsn
@@ -26,7 +33,7 @@ from asgi_hauth.testing import using
 
 from . import company
 from .callers import ADAPTERS, KINDS, calling, with_driver
-from .databases import connected, fresh_database
+from .databases import blocked, connected, fresh_database
 from .engine.waiting import KEEPER, MOVE_AWAY, RECEIVES, backends, until, warm
 
 NOWHERE = "postgresql:///none?host=/nonexistent"
@@ -106,6 +113,63 @@ async def test_warm_caches_are_passed_over_inside_the_block_and_untouched_after_
             assert await answers() == {False}
             raise ZeroDivisionError
         assert await answers() == {True}
+
+
+async def test_copy_of_the_authorizer_passes_over_its_warm_cache_too(authz, db):
+    twin = copy.copy(authz)
+    await authz.grant(*KEEPER)
+    await warm(twin)
+    async with db.transaction():
+        with using(authz, db):
+            await db.execute(MOVE_AWAY)
+            assert not await twin.check(*RECEIVES)
+
+
+async def test_write_that_is_running_as_the_block_ends_is_rolled_back_too(authz, dsn, monkeypatch):
+    monkeypatch.setattr("asgi_hauth.admin.granting.CHUNK", 1)
+    halfway = threading.Event()
+
+    def pause(_):
+        halfway.set()
+        time.sleep(0.1)
+
+    def a_test():
+        with psycopg.connect(dsn, autocommit=True) as connection, ThreadPoolExecutor() as pool:
+            with connection.transaction(force_rollback=True), using(authz, connection):
+                grants = [(f"user {n}", "full-access", "root") for n in range(2)]
+                writing = pool.submit(authz.blocking.grant_many, grants, progress=pause)
+                assert halfway.wait(30)
+            return writing.exception()
+
+    error = await asyncio.to_thread(a_test)
+    assert (len(await authz.grants()), error) == (0, None)
+
+
+async def test_write_that_the_block_cannot_wait_for_loses_its_connection(authz, dsn, db):
+    with contextlib.closing(psycopg.connect(dsn)) as connection:
+        async with db.transaction():
+            await db.execute("SELECT FROM branches FOR UPDATE")
+            with using(authz, connection):
+                writing = asyncio.create_task(authz.grant(*KEEPER))
+                await blocked(writing, db)
+        with pytest.raises(Unavailable):
+            await writing
+        with pytest.raises(psycopg.OperationalError):
+            connection.commit()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+async def test_forked_child_leaves_the_tests_connection_alone(authz, dsn):
+    def a_test():
+        with psycopg.connect(dsn) as connection, using(authz, connection):
+            if (pid := os.fork()) == 0:
+                try:
+                    authz.blocking.grant(*KEEPER)
+                finally:
+                    os._exit(0 if isinstance(sys.exception(), ConfigurationError) else 1)
+            return os.waitpid(pid, 0)[1], authz.blocking.grants()
+
+    assert await asyncio.to_thread(a_test) == (0, [])
 
 
 async def test_async_app_behind_test_client_sees_a_sync_sessions_transaction(authz, dsn):

@@ -1,7 +1,6 @@
 """The facade."""
 
-import contextlib
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from copy import copy
 from dataclasses import replace
 from typing import Any, Protocol, Self, TypeVar
@@ -126,18 +125,6 @@ def filtered(
         return spelled(made, rows)
 
     return awaited()
-
-
-@contextlib.contextmanager
-def pinned(authorizer: Authorizer, connection: object) -> Iterator[None]:
-    """What `testing.using` does."""
-    runtimes = authorizer._runtimes
-    try:
-        with runtimes.pinned_to(connection):
-            authorizer._last_used = runtimes.last_used()
-            yield
-    finally:
-        authorizer._last_used = runtimes.last_used()
 
 
 def outside_the_app(authorizer: Authorizer, dsn: str | None, least_timeout: float) -> Authorizer | None:

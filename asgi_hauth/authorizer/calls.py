@@ -37,11 +37,10 @@ class Calls(Management):
         super().__init__(settings.model, runtimes, actor=None)
         self.timeout = settings.timeout
         self._sql = settings.sql
-        self._last_used = runtimes.last_used()
 
     async def check(self, user: User | None, action: str, obj: Object) -> bool:
         """Whether the user may do the action on the object. `None` asks for someone who is not signed in."""
-        cache, started = self._last_used.cache, now()
+        cache, started = self._runtimes.last_used.cache, now()
         if started < cache.trusted_until and type(obj) is str:
             path = await cache.parents.get(obj)
             if path and (allowed := cache.decide(user, action, path, started)) is not None:

@@ -4,6 +4,7 @@ import asyncio
 import atexit
 import contextlib
 import os
+import socket
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent import futures
@@ -11,11 +12,13 @@ from typing import Any, TypeAlias, TypeVar
 
 from ..core import clock
 from ..errors import ConfigurationError, Unavailable
+from ..postgres.drivers.adapter import in_thread
 from ..postgres.drivers.failures import CLOSED
 
 T = TypeVar("T")
 Loop: TypeAlias = asyncio.AbstractEventLoop
 Job: TypeAlias = Callable[[], Coroutine[Any, Any, T]]
+Probe: TypeAlias = Callable[[Loop, Callable[[], object]], bool]
 
 # The one spelling that does not raise without a loop, which would cost as much as a warm check.
 running_loop: Callable[[], Loop | None] = asyncio._get_running_loop
@@ -42,6 +45,13 @@ def refuse_on_loop(call: str, instead: str) -> None:
         )
 
 
+class _LoopWithoutExecutor(asyncio.SelectorEventLoop):
+    """Can still connect once the main thread has ended, when executors take no more work."""
+
+    async def getaddrinfo(self, host: Any, port: Any, **options: Any) -> Any:
+        return await in_thread(lambda: socket.getaddrinfo(host, port, **options))
+
+
 class OwnLoop:
     """A loop on a thread of ours, started on first use. One serves all authorizers of a process."""
 
@@ -49,11 +59,14 @@ class OwnLoop:
         self.loop: Loop | None = None
         self._starting = threading.Lock()
         self._inherited: list[Loop | None] = []
+        self._process = os.getpid()
 
     def started(self) -> Loop:
+        if self._process != os.getpid():
+            self.forget_parent_process()  # forked without Python's hooks, as by uWSGI
         with self._starting:
             if self.loop is None:
-                loop = asyncio.SelectorEventLoop()
+                loop = _LoopWithoutExecutor()
                 threading.Thread(target=_serve, args=[loop], name="hauth", daemon=True).start()
                 self.loop = loop
             return self.loop
@@ -65,15 +78,34 @@ class OwnLoop:
         # Kept alive: collecting it would unregister sockets from a selector that the parent still uses.
         self._inherited.append(self.loop)
         self.loop, self._starting = None, threading.Lock()
+        self._process = os.getpid()
 
     def wind_up(self) -> None:
         """Gives up the leases, so that no writer waits for them. A later exit hook can still make calls."""
-        if self.loop:
+        if self.loop and self._process == os.getpid():
             futures.wait([asyncio.run_coroutine_threadsafe(_cancel_others(), self.loop)], _WIND_UP_SECONDS)
 
 
-def run_on(loop: Loop, job: Job[T], patience: float | None) -> T:
-    """Cancels the job and raises `LoopStalled` once the loop has run nothing for `patience` seconds."""
+def call_on(loop: Loop, callback: Callable[[], object]) -> bool:
+    """From any thread, with its context. False if the loop is closed."""
+    with contextlib.suppress(RuntimeError):
+        loop.call_soon_threadsafe(callback)
+        return True
+    return False
+
+
+def call_in_executor(loop: Loop, callback: Callable[[], object]) -> bool:
+    """As `call_on`, but the loop hands the callback on to its executor."""
+
+    def hand_on() -> None:
+        with contextlib.suppress(RuntimeError):  # it has shut down
+            loop.run_in_executor(None, callback)
+
+    return call_on(loop, hand_on)
+
+
+def run_on(loop: Loop, job: Job[T], patience: float | None, probe: Probe = call_on) -> T:
+    """Cancels the job and raises `LoopStalled` once no probe has got through for `patience` seconds."""
     outcome: futures.Future[T] = futures.Future()
     tasks: list[asyncio.Task[T]] = []
 
@@ -97,21 +129,13 @@ def run_on(loop: Loop, job: Job[T], patience: float | None) -> T:
     try:
         if not call_on(loop, start):
             raise LoopStalled
-        _wait(outcome, loop, patience)
+        _wait(outcome, loop, patience, probe)
     except BaseException as error:
         if not outcome.cancel() and call_on(loop, cancel) and not isinstance(error, LoopStalled):
             # Interrupted, as by a task queue's time limit. The job may be using the caller's connection.
             futures.wait([outcome], _WIND_UP_SECONDS)
         raise
     return outcome.result()
-
-
-def call_on(loop: Loop, callback: Callable[[], object]) -> bool:
-    """From any thread, with its context. False if the loop is closed."""
-    with contextlib.suppress(RuntimeError):
-        loop.call_soon_threadsafe(callback)
-        return True
-    return False
 
 
 def _serve(loop: Loop) -> None:
@@ -121,7 +145,7 @@ def _serve(loop: Loop) -> None:
             loop.run_forever()
 
 
-def _wait(outcome: futures.Future[Any], loop: Loop, patience: float | None) -> None:
+def _wait(outcome: futures.Future[Any], loop: Loop, patience: float | None, probe: Probe) -> None:
     last_turn = clock.now()
 
     def note_turn() -> None:
@@ -133,7 +157,7 @@ def _wait(outcome: futures.Future[Any], loop: Loop, patience: float | None) -> N
             outcome.exception(None if patience is None else _LOOK_SECONDS)
             return
         is_stuck = patience is not None and clock.now() - last_turn > patience
-        if (is_stuck or not call_on(loop, note_turn)) and not outcome.done():
+        if (is_stuck or not probe(loop, note_turn)) and not outcome.done():
             raise LoopStalled
 
 

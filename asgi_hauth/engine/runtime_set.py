@@ -11,7 +11,7 @@ from ..errors import ConfigurationError, Unavailable
 from ..postgres.drivers.asyncpg import pool_from
 from ..postgres.drivers.failures import CLOSED
 from .local_cache import LocalCache
-from .loops import OWN, Job, Loop, LoopStalled, run_on
+from .loops import OWN, Job, Loop, LoopStalled, call_in_executor, run_on
 from .runtime import Runtime, Settings
 
 T = TypeVar("T")
@@ -35,6 +35,8 @@ class RuntimeSet:
         # The one whose cache threads without a loop read.
         self.shared: Runtime | None = None
         _everyone.add(self)
+        # A loop holds its tasks weakly. This keeps them from the collector until they are told to end.
+        weakref.finalize(self, _retire, self.by_loop).atexit = False
 
     def current(self) -> Runtime:
         loop = asyncio.get_running_loop()
@@ -65,8 +67,10 @@ class RuntimeSet:
                     raise LoopStalled  # rather than open another runtime on a loop that is ending
                 return await job()
 
+            patience = min(self.settings.timeout / 4, _HOST_PATIENCE_SECONDS)
             try:
-                return run_on(host.loop, while_open, min(self.settings.timeout / 4, _HOST_PATIENCE_SECONDS))
+                # To connect, it looks a name up in its executor, whose threads may all be waiting here.
+                return run_on(host.loop, while_open, patience, probe=call_in_executor)
             except LoopStalled:
                 host.note_stall()
             except Unavailable as error:
@@ -80,14 +84,13 @@ class RuntimeSet:
         return self.run_once(sharing)
 
     def retire(self) -> None:
-        for runtime in list(self.by_loop.values()):
-            runtime.cache.trusted_until = 0.0  # now, since its loop may be standing still
-            runtime.close_soon()
+        _retire(self.by_loop)
 
     def forget_parent_process(self) -> None:
         # Kept alive: collecting them would say goodbye on sockets that the parent still uses.
         _inherited.extend(self.by_loop.values())
-        self.by_loop, self.shared = {}, None
+        self.by_loop.clear()
+        self.shared = None
         self.last_used.cache = LastUsed.cache
 
     def _running(self) -> list[Runtime]:
@@ -125,6 +128,12 @@ def retire_all_on(dsn: str) -> None:
     for runtimes in list(_everyone):
         if runtimes.settings.database == dsn:
             runtimes.retire()
+
+
+def _retire(by_loop: dict[Loop, Runtime]) -> None:
+    for runtime in list(by_loop.values()):
+        runtime.cache.trusted_until = 0.0  # now, since its loop may be standing still
+        runtime.close_soon()
 
 
 def _after_fork() -> None:

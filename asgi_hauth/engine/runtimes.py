@@ -28,6 +28,7 @@ class Runtimes:
         self.declared = settings
         self._usual = RuntimeSet(settings)
         self._pinned: list[RuntimeSet] = []
+        self._choose_last_used()
 
     @property
     def settings(self) -> Settings:
@@ -37,9 +38,10 @@ class Runtimes:
     def cache(self) -> LocalCache:
         return self.active().last_used.cache
 
-    def last_used(self) -> "LastUsed | Runtimes":
-        """Has the `cache` for a warm check, worked out anew only where the database can change."""
-        return self if self._pinned or self.declared.late_dsn else self._usual.last_used
+    def _choose_last_used(self) -> None:
+        """It has the `cache` for a warm check, worked out anew only where the database can change."""
+        can_change = self._pinned or self.declared.late_dsn
+        self.last_used: LastUsed | Runtimes = self if can_change else self._usual.last_used
 
     def active(self) -> RuntimeSet:
         if pinned := self._pinned:
@@ -82,11 +84,13 @@ class Runtimes:
         pin = Pin(connection, self.declared.model)
         pinned = RuntimeSet(replace(self.declared, pin=pin, listen_dsn=None, shared_cache=None))
         self._pinned = [*self._pinned, pinned]
+        self._choose_last_used()
         try:
             yield
         finally:
             self._pinned = [other for other in self._pinned if other is not pinned]
-            pin.ended = True
+            self._choose_last_used()
+            pin.end(patience=self.declared.timeout)
             pinned.retire()
 
     async def after_commit(self) -> None:

@@ -2,7 +2,7 @@
 
 from contextlib import AbstractContextManager
 
-from ..authorizer import Authorizer, pinned
+from ..authorizer import Authorizer, runtimes_of
 from ..core.subjects import User, as_principal
 from ..errors import ConfigurationError, InvalidInput
 from ..http.identity import standing_in
@@ -20,7 +20,7 @@ def using(authorizer: Authorizer, connection: object) -> AbstractContextManager[
     """
     if not isinstance(authorizer, Authorizer):
         raise InvalidInput(f"using() takes the Authorizer itself, not {type(authorizer)}.")
-    return pinned(authorizer, connection)
+    return runtimes_of(authorizer).pinned_to(connection)
 
 
 def signed_in(authorizer: Authorizer, user: User | None) -> AbstractContextManager[None]:

@@ -116,6 +116,15 @@ async def test_each_blocking_call_has_one_span_warm_or_not(observed):
     assert outcomes == [*[("hauth.check", "allowed")] * 6, ("hauth.revoke", "Denied")]
 
 
+async def test_check_that_is_replaced_after_instrumenting_is_not_bypassed(writer):
+    async def refuse(user, action, obj):
+        return False
+
+    instrument(writer)
+    writer.check = refuse
+    assert not await asyncio.to_thread(writer.blocking.check, *RECEIVES)
+
+
 async def test_metrics_count_calls_and_follow_the_cache(observed):
     authorizer, collector = observed
     for _ in range(3):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import threading
 from collections.abc import AsyncIterator
 from typing import Any, TypeVar
@@ -30,12 +31,14 @@ class Pin:
     """A test's connection, lent to one call at a time, on any thread."""
 
     def __init__(self, connection: Any, model: Model) -> None:
-        self.ended = False
+        self._ended = self._is_writing = False
+        self._process = os.getpid()
         self.is_async = is_async(connection)
         # The one loop on which an async connection works.
         self.loop: asyncio.AbstractEventLoop | None = None
         self._model = model
         self._turn = threading.Lock()
+        self._borrower: asyncio.AbstractEventLoop | None = None
         self._given = (
             connection() if is_instance(connection, "sqlalchemy", "async_scoped_session") else connection
         )
@@ -49,8 +52,26 @@ class Pin:
             with contextlib.suppress(RuntimeError):
                 self.loop = asyncio.get_running_loop()
 
+    def end(self, patience: float) -> None:
+        """Lets a running call finish, since the rest of a write would land after the test's rollback."""
+        self._ended = True
+        if os.getpid() != self._process:
+            return
+        with contextlib.suppress(RuntimeError):
+            if self._borrower is asyncio.get_running_loop():
+                patience = 0  # it cannot go on while we wait
+        if self._turn.acquire(timeout=patience):
+            self._turn.release()
+        elif self._is_writing and self._joined:
+            with contextlib.suppress(asyncpg.InterfaceError):
+                self._joined.connection.terminate()
+
     @contextlib.asynccontextmanager
-    async def borrowed(self, timeout: float) -> AsyncIterator[Connection]:
+    async def borrowed(self, timeout: float, writes: bool) -> AsyncIterator[Connection]:
+        if os.getpid() != self._process:
+            raise ConfigurationError(
+                "The connection given to using() belongs to the parent process. Fork outside the block."
+            )
         if self.is_async:
             self.loop = self.loop or asyncio.get_running_loop()
             if self.loop is not asyncio.get_running_loop():
@@ -66,9 +87,11 @@ class Pin:
         except TimeoutError:
             raise Unavailable(TIMED_OUT) from None
         try:
-            if self.ended:
+            self._borrower, self._is_writing = asyncio.get_running_loop(), writes
+            if not (self._joined or self._ended):
+                self._joined = await join(self._given, self._model, flush=False)
+            if self._ended or not self._joined:
                 raise Unavailable("The block of using() ended while this call was running.")
-            self._joined = self._joined or await join(self._given, self._model, flush=False)
             _require_transaction(self._joined)
             yield self._joined.connection
         finally:
@@ -83,15 +106,18 @@ class PinnedDatabase(Database):
         self._pin = pin
 
     async def run(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
-        async with self._pin.borrowed(timeout or self.timeout) as connection:
-            work = within_deadline(work, connection, timeout or self.timeout)
-            return await super().run(lambda joined: savepoint(joined, work), connection, timeout)
+        return await self._in_savepoint(work, timeout or self.timeout, writes=False)
 
     async def snapshot(self, work: Work[T], timeout: float | None = None) -> T:
         return await self.run(work, timeout=timeout)
 
     async def transact(self, work: Work[T], on: Connection | None = None, timeout: float | None = None) -> T:
-        return await self.run(work, timeout=timeout)
+        return await self._in_savepoint(work, timeout or self.timeout, writes=True)
+
+    async def _in_savepoint(self, work: Work[T], timeout: float, writes: bool) -> T:
+        async with self._pin.borrowed(timeout, writes) as connection:
+            work = within_deadline(work, connection, timeout)
+            return await super().run(lambda joined: savepoint(joined, work), connection, timeout)
 
 
 def _require_transaction(joined: Joined) -> None:
