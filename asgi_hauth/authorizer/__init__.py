@@ -68,9 +68,19 @@ class Authorizer(Calls):
         self._start(Settings(model, source, cache, listen_text, lease, timeout, sql, size, late))
 
     def _start(self, settings: Settings) -> None:
-        runtimes = Runtimes(settings)
-        super().__init__(runtimes)
-        self.blocking = BlockingAuthorizer(self, runtimes, lambda user: self.acting_as(user))
+        super().__init__(Runtimes(settings))
+        self._bind_blocking()
+
+    def _bind_blocking(self) -> None:
+        self.blocking = BlockingAuthorizer(self, self._runtimes, lambda user: self.acting_as(user))
+
+    def __setstate__(self, state: Any) -> None:
+        # For `copy`: the original's `blocking` would go on asking the original.
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        vars(self).update(attributes)
+        for name, value in slots.items():
+            setattr(self, name, value)
+        self._bind_blocking()
 
     def __deepcopy__(self, memo: object) -> Self:
         # Some frameworks deep-copy a router's middleware, and connections cannot be copied.

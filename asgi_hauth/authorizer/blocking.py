@@ -10,7 +10,7 @@ from ..admin.management import MAX_GRANTS_AT_ONCE, Management
 from ..core.clock import now
 from ..core.objects import Object
 from ..core.subjects import User, asker
-from ..engine.loops import OWN, refuse_on_loop, running_loop
+from ..engine.loops import OWN, LoopStalled, refuse_on_loop, running_loop
 from ..engine.runtimes import Runtimes
 from ..postgres.drivers.joining import join_blocking
 from .calls import Calls
@@ -34,7 +34,7 @@ def _plain(
         given = bound.arguments
         # Here, since generators, querysets and connections can belong to this thread.
         given.update({batch: _read_out(given[batch]) for batch in batches})
-        joined, is_running = None, False
+        joined, is_running, has_left = None, False, False
         if given.get("connection") is not None:
             given["connection"] = joined = join_blocking(given["connection"], self.model)
         # By name, so that a subclass's own method, or telemetry's wrapper, is what runs.
@@ -44,6 +44,8 @@ def _plain(
             nonlocal is_running
             is_running = True
             try:
+                if has_left:
+                    raise LoopStalled  # the connection is the caller's again
                 result: T = await method(*bound.args[1:], **bound.kwargs)
                 return result
             finally:
@@ -53,6 +55,7 @@ def _plain(
         try:
             return runtimes.ask(job) if reads else runtimes.run_once(job)
         finally:
+            has_left = True
             if joined and is_running:
                 # Its loop has stalled, and half a write must never be left for the caller to commit.
                 joined.connection.terminate()

@@ -1,6 +1,7 @@
 """`authz.blocking`, in threads, handlers, scripts and task queues."""
 
 import asyncio
+import copy
 import inspect
 import json
 import os
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import httpx2
+import psycopg
 import pytest
 from celery import Celery
 from fastapi import FastAPI, HTTPException, Request
@@ -117,6 +119,21 @@ async def test_subclass_that_refuses_more_is_not_bypassed(writer, dsn):
         assert await in_thread(often, authz.blocking.check, *RECEIVES) == {False}
 
 
+async def test_copy_answers_by_its_own_state(writer, dsn):
+    class Lockable(Authorizer):
+        __slots__ = ("is_locked", "name")
+
+        async def check(self, user, action, obj):
+            return not self.is_locked and await super().check(user, action, obj)
+
+    async with Lockable(MODEL, dsn, timeout=10) as authz:
+        authz.is_locked, authz.name = False, "first"
+        twin = copy.copy(authz)
+        twin.is_locked = True
+        assert [await in_thread(each.blocking.check, *RECEIVES) for each in (authz, twin)] == [True, False]
+        assert twin.name == "first"
+
+
 async def test_loop_that_waits_for_the_calling_thread_is_done_without(writer, authorizers):
     authz = authorizers(lease=0.3)
     await warm(authz)
@@ -193,6 +210,21 @@ async def test_write_stranded_on_a_stuck_loop_cannot_be_committed(writer, author
         with pytest.raises(Exception, match="connection"):
             await caller.commit()
     assert await db.fetchval("SELECT count(*) FROM hauth.grants") == 1
+
+
+async def test_write_that_a_stuck_loop_never_began_leaves_the_connection_alone(
+    writer, authorizers, pools, dsn
+):
+    authz = authorizers(database=await pools(), timeout=0.2)
+    with psycopg.connect(dsn) as connection, ThreadPoolExecutor() as threads:
+        writing = threads.submit(authz.blocking.revoke, *KEEPER, connection=connection)
+        time.sleep(0.1)
+        # Between the making of the write's task and its first step.
+        asyncio.get_running_loop().call_soon(writing.exception)
+        await asyncio.sleep(0)
+        assert isinstance(writing.exception(), Unavailable)
+        await asyncio.sleep(0.2)
+        assert connection.info.transaction_status.name == "IDLE"
 
 
 async def test_either_close_ends_what_blocking_calls_opened(writer, db):
