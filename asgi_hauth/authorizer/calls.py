@@ -45,7 +45,10 @@ class Calls(Management):
             path = await cache.parents.get(obj)
             if path and (allowed := cache.decide(user, action, path, started)) is not None:
                 return allowed
-        # Bad input ends up here too, since only valid names are ever cached.
+        return await self._check_uncached(user, action, obj, started)
+
+    async def _check_uncached(self, user: User | None, action: str, obj: Object, started: float) -> bool:
+        """Bad input ends up here too, since only valid names are ever cached."""
         principal = asker(user)
         runtime = await self._runtimes.opened()
         entity, name = runtime.canonical(obj)
