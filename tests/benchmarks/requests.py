@@ -109,7 +109,7 @@ def wrk_script(views):
 
 async def while_writing(workload, authz, views, load):
     """Each write evicts something that the load uses, and leaves its answer as it was."""
-    added = []
+    added, writes = [], []
 
     async def write(number):
         user, _, obj = views[number % len(views)]
@@ -124,8 +124,12 @@ async def while_writing(workload, authz, views, load):
     for number in itertools.count():
         if loading.done():
             break
-        await write(number)
+        # A grant waits for the busy worker, and the next write must not wait for that.
+        writes.append(asyncio.create_task(write(number)))
+        if not number % 2:
+            await writes[-1]
         await asyncio.sleep(started + (number + 1) / WRITES_PER_SECOND - time.perf_counter())
+    await asyncio.gather(*writes)
     assert number >= 0.9 * WRITES_PER_SECOND * WRK_SECONDS, f"only {number} writes were made"
     for grant in added:
         await authz.revoke(*grant)
