@@ -10,6 +10,7 @@ from .guards.route_guard import RULE_PARAM
 from .guards.templates import Template
 from .routing.adapter import Survey, survey_of
 from .routing.layers import name_of
+from .routing.registry import adapters_in_use
 from .routing.wrappers import own_middleware, unwrap
 
 _ID = re.compile(r"(?:.*_)?(?:id|pk|uuid)")
@@ -31,16 +32,15 @@ class RouteRecord:
 
 
 class ViewHook(ABC):
-    """Our middleware for Django's own list, as seen from the modules that it imports."""
+    """Our middleware for a framework's own list, as seen from the modules that it imports."""
 
     @abstractmethod
     def _survey(self) -> Survey: ...
 
 
 def view_hooks(handler: object) -> list[ViewHook]:
-    """Those that a Django handler has loaded. Under ASGI, it wraps each one's `process_view`."""
-    methods = (getattr(each, "func", each) for each in getattr(handler, "_view_middleware", None) or ())
-    owners = (getattr(method, "__self__", None) for method in methods)
+    """Those that the framework's handler has loaded."""
+    owners = (owner for adapter in adapters_in_use() for owner in adapter.view_middleware(handler))
     return [owner for owner in owners if isinstance(owner, ViewHook)]
 
 

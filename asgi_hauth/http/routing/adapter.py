@@ -108,6 +108,11 @@ class Adapter(Protocol):
         return None
 
     @staticmethod
+    def view_middleware(app: object) -> list[object]:
+        """The middleware that the app calls just before a view, in a framework that has such a kind."""
+        return []
+
+    @staticmethod
     def join_lifespan(inner: ASGIApp, start: LifespanStep, stop: LifespanStep) -> None:
         """For a framework that sends its middleware no lifespan events."""
         return None

@@ -27,6 +27,12 @@ class DjangoAdapter(Adapter):
         self.app = app
         self._urlconf = Urlconf()
 
+    @staticmethod
+    def view_middleware(app: object) -> list[object]:
+        # Under ASGI, the handler wraps each one's `process_view`.
+        methods = (getattr(each, "func", each) for each in getattr(app, "_view_middleware", None) or ())
+        return [getattr(method, "__self__", None) for method in methods]
+
     def endpoints(self) -> Iterator[Endpoint]:
         return self._urlconf.endpoints()
 
